@@ -1,0 +1,1 @@
+"""One-shot ensemble Kalman inversion of UFL models."""

@@ -1,0 +1,1 @@
+"""Measurements, their operators and the table reader."""
