@@ -1,0 +1,132 @@
+"""Numbers as people write them, and which mark is the decimal one."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_oneshot.data.table.grid import Grid, StoredNumber, quote
+
+_MISSING = frozenset(
+    ["", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "-nan", "null", "none", "-", "--", "—"]
+)
+_OTHER = {".": ",", ",": "."}
+_NUMBER = {
+    mark: re.compile(
+        rf"([+-]?)(?=[{mark}]?\d)(\d*|[1-9]\d{{0,2}}([{other} '’\xa0\u2009\u202f])\d{{3}}"
+        rf"(?:\3\d{{3}})*)(?:[{mark}](\d*))?(?:[eEdD]([+-]?\d+))?"
+    )
+    for mark, other in _OTHER.items()
+}
+
+
+def is_missing(cell: str) -> bool:
+    """Return whether a cell is empty or says that there is no value."""
+    return cell.strip().lower() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    """Return whether a cell is a number under either decimal mark."""
+    return _parse(cell, ".") is not None or _parse(cell, ",") is not None
+
+
+def decimal_mark(grid: Grid, lines: Sequence[int], columns: list[list[str]], delimiter: str) -> str:
+    """Return the decimal mark that the numeric columns bear out.
+
+    Raises:
+        InputError: If they use both marks, or if one might separate thousands.
+    """
+
+    def cells_with(mark: str) -> Iterator[tuple[int, str]]:
+        for column in columns:
+            if mark in "".join(column):
+                for line, cell in zip(lines, column):
+                    if mark in cell and not isinstance(cell, StoredNumber) and is_number(cell):
+                        yield line, cell
+
+    def proof(mark: str) -> tuple[int, str] | None:
+        return next((at for at in cells_with(mark) if _parse(at[1], _OTHER[mark]) is None), None)
+
+    point, comma = proof("."), proof(",")
+    if point and comma:
+        (first_line, first), (line, cell) = sorted([point, comma])
+        raise grid.error(
+            line,
+            f"{quote(cell)} and {quote(first)} ({grid.row_word} {first_line}) have different "
+            "decimal marks. Use the same one throughout.",
+        )
+    mark = "," if comma else "."
+    doubtful = next(cells_with(_OTHER[mark]), None)
+    if point or comma:
+        # The other mark is taken for thousands only if a number such as 1,234.5 shows that use.
+        if doubtful and any(mark in cell for _, cell in cells_with(_OTHER[mark])):
+            return mark
+    elif not doubtful and _may_group_by_points(columns, delimiter):
+        doubtful = next(cells_with("."), None)
+    if doubtful:
+        line, cell = doubtful
+        raise grid.error(
+            line,
+            f"the mark in {quote(cell)} may be a decimal mark or separate thousands. Pass "
+            "decimal='.' or decimal=',' to say which is the decimal mark of this file.",
+        )
+    return mark
+
+
+def _may_group_by_points(columns: list[list[str]], delimiter: str) -> bool:
+    """Return whether 1.234 may mean 1234 in a file that has no other kind of fraction."""
+    if delimiter == ",":
+        return False
+    # Spreadsheets write semicolons where the comma is decimal; 987 beside 1.234 is a sign too.
+    return delimiter == ";" or any(
+        "." in text and re.search(r"(?m)^ *-?\d{3} *$", text) for text in map("\n".join, columns)
+    )
+
+
+def read_numbers(
+    grid: Grid, lines: Sequence[int], column: list[str], name: str, mark: str, advice: str
+) -> NDArray[np.float64]:
+    """Return a column as finite numbers, with NaN for the missing ones.
+
+    Args:
+        grid: The file, for messages.
+        lines: The line of each cell.
+        column: The cells.
+        name: The column, for messages.
+        mark: The decimal mark.
+        advice: What to do about a cell that is no number.
+    """
+    other = _OTHER[mark]
+
+    def convert(cell: str) -> float:
+        # float() is several times faster than the pattern, but it also takes 1_000.
+        if other not in cell and "_" not in cell:
+            try:
+                return float(cell.replace(mark, "."))
+            except ValueError:
+                pass
+        if is_missing(cell):
+            return math.nan
+        number = float(cell) if isinstance(cell, StoredNumber) else _parse(cell, mark)
+        return math.inf if number is None else number
+
+    numbers = np.fromiter(map(convert, column), np.float64, len(column))
+    for index in np.flatnonzero(np.isinf(numbers))[:1]:
+        cell = column[index]
+        if _parse(cell, mark) is None and is_number(cell):
+            advice = f"The decimal mark is taken to be {mark!r}: mend the cell, or pass decimal=."
+        raise grid.error(
+            lines[index], f"{quote(cell)} in column {name} is not a finite number. {advice}"
+        )
+    return numbers
+
+
+def _parse(cell: str, mark: str) -> float | None:
+    """Return the number in a cell under a decimal mark, if there is one."""
+    match = _NUMBER[mark].fullmatch(cell.strip().replace("−", "-"))
+    if match is None:
+        return None
+    sign, whole, separator, fraction, exponent = match.groups("")
+    return float(f"{sign}{whole.replace(separator, '')}.{fraction}e{exponent or 0}")
