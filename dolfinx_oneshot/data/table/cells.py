@@ -12,7 +12,10 @@ from dolfinx_oneshot.data.table.grid import Grid, StoredNumber, quote
 _MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "-nan", "null", "none", "-", "--", "—"]
 )
+# The minus sign, and the full-width forms of East Asian keyboards.
+_TO_ASCII = {ord("−"): ord("-")} | {code + 0xFEE0: code for code in b"+-.0123456789eE"}
 _OTHER = {".": ",", ",": "."}
+_EITHER = re.compile(r"\s*[+-]?[1-9]\d{0,2}[.,]\d{3}\s*")
 _NUMBER = {
     mark: re.compile(
         rf"([+-]?)(?=[{mark}]?\d)(\d*|[1-9]\d{{0,2}}([{other} '’\xa0\u2009\u202f])\d{{3}}"
@@ -39,15 +42,19 @@ def decimal_mark(grid: Grid, lines: Sequence[int], columns: list[list[str]], del
         InputError: If they use both marks, or if one might separate thousands.
     """
 
-    def cells_with(mark: str) -> Iterator[tuple[int, str]]:
+    def cells_with(mark: str, telling: bool = False) -> Iterator[tuple[int, str]]:
         for column in columns:
-            if mark in "".join(column):
-                for line, cell in zip(lines, column):
-                    if mark in cell and not isinstance(cell, StoredNumber) and is_number(cell):
-                        yield line, cell
+            if mark not in "".join(column):
+                continue
+            for line, cell in zip(lines, column):
+                if mark not in cell or (telling and _EITHER.fullmatch(cell)):
+                    continue
+                if not isinstance(cell, StoredNumber) and is_number(cell):
+                    yield line, cell
 
     def proof(mark: str) -> tuple[int, str] | None:
-        return next((at for at in cells_with(mark) if _parse(at[1], _OTHER[mark]) is None), None)
+        cells = cells_with(mark, telling=True)
+        return next((at for at in cells if _parse(at[1], _OTHER[mark]) is None), None)
 
     point, comma = proof("."), proof(",")
     if point and comma:
@@ -125,8 +132,10 @@ def read_numbers(
 
 def _parse(cell: str, mark: str) -> float | None:
     """Return the number in a cell under a decimal mark, if there is one."""
-    match = _NUMBER[mark].fullmatch(cell.strip().replace("−", "-"))
+    match = _NUMBER[mark].fullmatch(cell.strip().translate(_TO_ASCII))
     if match is None:
         return None
     sign, whole, separator, fraction, exponent = match.groups("")
+    if separator and exponent:
+        return None  # In 1.234E+05 the mark can only be decimal.
     return float(f"{sign}{whole.replace(separator, '')}.{fraction}e{exponent or 0}")

@@ -28,7 +28,7 @@ def decode(data: bytes, name: str, encoding: str | None) -> str:
     marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
     codec = marked or encoding or _detect(data)
     try:
-        text = data.decode(codec)
+        text = data.decode(codec, "strict" if marked or encoding else "replace")
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(codec, "replace").count("\n") + 1
         raise InputError(
@@ -56,11 +56,11 @@ def _detect(data: bytes) -> str:
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if abs(even - odd) > len(start) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return _code_page(data)
-    return "utf-8"
+    text = data.decode("utf-8", "replace")
+    invalid = text.count("\ufffd")
+    valid = len(text) - len(text.encode("ascii", "ignore")) - invalid
+    # A stray byte in a label does not make the rest of the file any less UTF-8.
+    return "utf-8" if invalid == 0 or valid > invalid else _code_page(data)
 
 
 def _code_page(data: bytes) -> str:
@@ -68,10 +68,12 @@ def _code_page(data: bytes) -> str:
     from charset_normalizer import from_bytes
 
     # Columns of digits would drown the few words that tell code pages apart.
-    cells = re.split(rb"[\r\n\t,;]", data[: 2**20])
+    first = len(data) - len(data.lstrip(bytes(range(128))))
+    cells = re.split(rb"[\r\n\t,;]", data[max(first - 100, 0) : first + 2**20])
     words = b" ".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))
     matches = from_bytes(words, cp_isolation=_CODE_PAGES, preemptive_behaviour=False)
-    ranked = [match.encoding for match in matches]
+    # Chinese read as Japanese gives half-width kana, which real tables hardly ever hold.
+    ranked = [match.encoding for match in matches if not re.search("[ｦ-ﾟ]{2}", str(match))]
     # A few accents or degree signs give statistics nothing to go on; other scripts come in runs.
     if not re.search(rb"[\x80-\xff]{3}", words):
         ranked = ["cp1252", *ranked]

@@ -8,7 +8,7 @@ from dolfinx_oneshot.errors import InputError
 Row = tuple[int, list[str]]
 """The line on which a row starts, counted from 1, and its cells."""
 
-COMMENT_MARKS = ("#", "%", "//")
+COMMENT_MARKS = ("#", "%", "//", "```")
 SEARCHED_ROWS = 1000
 """The table must start within this many rows."""
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 
 from dolfinx_oneshot.data.table.cells import is_missing, is_number
 from dolfinx_oneshot.data.table.columns import split_unit, value_columns
@@ -61,10 +61,10 @@ def _headers(
     """Yield each row that could be the header, with a rank: titles may mention an x too."""
     for index, (line, cells) in enumerate(top):
         headers = _names(cells, delimiter)
-        names = [split_unit(header)[0] if header[:1] in "xXｘＸ" else "" for header in headers]
-        if "x" not in names or sum(map(bool, headers)) < 2:
+        x = _find_x(headers)
+        if x is None or sum(map(bool, headers)) < 2:
             continue
-        x, filled = names.index("x"), _filled([headers])
+        filled = _filled([headers])
         has_value = bool(value_columns(headers, value))
         if not has_value and any(map(is_number, headers)):
             continue
@@ -75,14 +75,22 @@ def _headers(
             filled.stop <= len(row) and is_blank(row[len(headers) :]) and is_number(row[x])
             for _, row in below
         ]
-        commented = is_comment(cells) and headers[0] != "#"
+        commented = is_comment(cells) and not (headers[0] == "#" and any(fits))
         if fits[:1] != [True] and (commented or (delimiter == " " and not has_value)):
             continue
         aligned = units if len(units) >= filled.stop else []
         layout = Layout(delimiter, line, start, filled, headers, aligned, [cells, units])
-        # Prose splits at spaces too, so there a header must be borne out by the next row.
-        likely = delimiter != " " or any(fits[:1]) or not below or any(map(is_number, below[0][1]))
-        yield (has_value, likely, not commented, -line, sum(fits)), layout
+        own = takewhile(lambda row: _find_x(row) is None, (row for _, row in below))
+        has_records = any(sum(map(is_number, row)) >= 2 for row in own)
+        yield (has_value, has_records, not commented, -line, sum(fits)), layout
+
+
+def _find_x(cells: list[str]) -> int | None:
+    """Return the position of the first cell that names the column x."""
+    for index, cell in enumerate(cells):
+        if cell.lstrip().startswith(("x", "X", "ｘ", "Ｘ")) and split_unit(cell)[0] == "x":
+            return index
+    return None
 
 
 def _names(cells: list[str], delimiter: str) -> list[str]:
@@ -108,7 +116,7 @@ def _is_units(cells: list[str], x: int) -> bool:
     unit = cells[x].strip() if x < len(cells) else ""
     return (
         not is_missing(unit)
-        and split_unit(unit)[0] != "x"
+        and _find_x(cells) is None
         and not any(re.match(r"\s*(?!1/)[+-]?[.,]?\d", cell) for cell in cells)
     )
 
@@ -126,7 +134,7 @@ def _filled(rows: list[list[str]]) -> range:
 
 
 def _without_header(grid: Grid, top: list[Row], delimiter: str) -> Layout:
-    """Return the layout of a table of bare numbers."""
+    """Return the layout of a table in which no header splits like the numbers."""
     rows = [row for row in top if not is_comment(row[1])]
     if not rows:
         raise InputError(f"{grid.name}: there are no data. Check that this is the right file.")
@@ -143,9 +151,19 @@ def _without_header(grid: Grid, top: list[Row], delimiter: str) -> Layout:
         )
     start, first = numeric[0]
     filled = _filled([cells[: len(first)] for _, cells in numeric])
+    # numpy.savetxt writes its header as given, often with other separators than the numbers.
+    for line, cells in [row for row in top if row[0] < start][-1:]:
+        headers = _names(re.findall(r"[^\s,;]+", " ".join(cells)), " ")
+        names = {split_unit(header)[0] for header in headers}
+        if (
+            len(headers) == filled.stop
+            and "x" in names
+            and names & {"y", "z", "t", "time", "value"}
+        ):
+            return Layout(delimiter, line, start, filled, headers, [], [cells])
     for line, cells in reversed(rows[: rows.index(numeric[0])]):
         given = [cell for cell in _names(cells, delimiter) if cell]
-        if given and is_number(given[0]):
+        if given and (is_number(given[0]) or sum(map(is_number, given)) >= max(len(filled) - 1, 2)):
             start = line  # A damaged record, which must not pass for a title.
         elif len(given) >= len(filled) and (delimiter != " " or len(given) == len(filled)):
             raise grid.error(

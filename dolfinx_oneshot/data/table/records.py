@@ -1,10 +1,18 @@
 """The records of a table, gathered into columns of text."""
 
+import re
+
 from dolfinx_oneshot.data.table.cells import is_missing, is_number
 from dolfinx_oneshot.data.table.columns import Columns
 from dolfinx_oneshot.data.table.grid import Grid, UnclosedQuote, is_blank, is_comment, quote
 from dolfinx_oneshot.data.table.layout import Layout
 from dolfinx_oneshot.errors import InputError
+
+_SUMMARY = re.compile(
+    r"((grand |sub)?totals?|sum|mean|average|avg|median|st\.? ?d(ev)?|summe|gesamt|mittelwert"
+    r"|moyenne)[.:]?",
+    re.IGNORECASE,
+)
 
 
 def read_records(grid: Grid, layout: Layout, columns: Columns) -> tuple[list[int], list[list[str]]]:
@@ -30,11 +38,12 @@ def read_records(grid: Grid, layout: Layout, columns: Columns) -> tuple[list[int
                 )
             continue
         if not labelled and cells[0][:1].isalpha() and _is_note(cells):
-            note = note or grid.error(
-                line,
-                f"the text {quote(cells[0])} interrupts the records. Delete it, or start it with "
-                "# if all of them belong to one table.",
-            )
+            if lines and not note:
+                note = grid.error(
+                    line,
+                    f"the text {quote(cells[0])} interrupts the records. Delete it, or start it "
+                    "with # if all of them belong to one table.",
+                )
             continue
         if note:
             raise note
@@ -52,7 +61,15 @@ def read_records(grid: Grid, layout: Layout, columns: Columns) -> tuple[list[int
         flat += cells
     if not lines:
         raise grid.error(layout.line, "no records follow the header. Is the file complete?")
-    return lines, [flat[index::width] for index in range(width)]
+    table = [flat[index::width] for index in range(width)]
+    for column in (table[index] for index in columns.labels if index < width):
+        if _SUMMARY.fullmatch(column[-1].strip()) and column.count(column[-1]) == 1 < len(lines):
+            raise grid.error(
+                lines[-1],
+                f"{quote(column[-1])} marks a summary of the records, not a measurement. Delete "
+                "the row, or change that label if it is a measurement.",
+            )
+    return lines, table
 
 
 def _is_note(cells: list[str]) -> bool:
