@@ -1,0 +1,82 @@
+"""Checks of arguments and of memory, with messages that name the cause."""
+
+import numbers
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from numpy.typing import NDArray
+
+from .errors import InputError
+
+type Array = NDArray[Any]
+
+
+def number(name: str, value: Any, *, zero: bool = False) -> float:
+    """Return `value` if it is a finite positive number, or zero where that is allowed."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and np.isfinite(float(value)) and (value > 0 or (zero and value == 0))):
+        kind = "zero or a positive number" if zero else "a positive number"
+        raise InputError(f"{name} must be {kind}, got {value!r}.")
+    return float(value)
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` if it is a whole number of at least `least`."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+    return int(value)
+
+
+def floats(name: str, value: Any, *, finite: bool = True) -> Array:
+    """Return a copy of `value` as real numbers; masked entries become NaN."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("they are complex")
+        array = np.array(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be real numbers in a regular array: {error}.") from None
+    if finite and not np.isfinite(array).all():
+        index = int(np.argmin(np.isfinite(array)))
+        raise InputError(f"{name} must be finite, but entry {index} is {array.flat[index]}.")
+    return array
+
+
+def positive(name: str, value: Any, count: int) -> Array:
+    """Return `count` positive numbers, given one for all or one each."""
+    array = floats(name, value).ravel()
+    if array.size not in (1, count):
+        raise InputError(f"{name} must be one number or {count} numbers, got {array.size}.")
+    if (array <= 0).any():
+        raise InputError(f"{name} must be positive, got {array.min():g}.")
+    return np.broadcast_to(array, count).copy()
+
+
+def instance[T](name: str, value: Any, kind: type[T], example: str) -> T:
+    """Return `value` if it is a `kind`."""
+    if not isinstance(value, kind):
+        got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
+        raise InputError(f"{name} must be {example}, got {got}.")
+    return value
+
+
+def listed[T](name: str, value: Any, kind: type[T], example: str, least: int = 1) -> list[T]:
+    """Return one `kind`, or a list of them, as a list."""
+    items = list(value) if isinstance(value, list | tuple) else [value]
+    if len(items) < least:
+        raise InputError(f"{name} is empty. Give {example}, or a list of them.")
+    return [instance(name, item, kind, f"{example}, or a list of them") for item in items]
+
+
+def machine_memory() -> int:
+    """Return the bytes of this machine, or of the container if that has fewer."""
+    limits = [psutil.virtual_memory().total]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        try:
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+        except (OSError, ValueError):
+            continue
+    return min(limits)

@@ -1,0 +1,158 @@
+"""What all measurements have: values, their noise, and perhaps times."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import scipy.linalg
+
+from ..checks import Array, floats
+from ..discrete.forms import Compiler
+from ..discrete.layout import Layout
+from ..discrete.spaces import Space
+from ..errors import InputError
+from ..parallel import notice
+
+
+class Observer(ABC):
+    """Measurements bound to a state. Results are this rank's part of a sum over the mesh.
+
+    Attributes:
+        count: The number of values.
+        forms: The UFL forms that are observed.
+    """
+
+    count: int
+    forms: Sequence[Any] = ()
+
+    @abstractmethod
+    def values(self, rows: Array) -> Array:
+        """Return these values, at the present state and unknowns."""
+
+    @abstractmethod
+    def derivative(self, rows: Array, by: Any, layout: Layout) -> Any:
+        """Return their sparse derivative by a Function or Constant, or `None` if it is zero."""
+
+    def prepare(self, by: Any, layout: Layout) -> None:  # noqa: B027
+        """Compile what `derivative` needs."""
+
+
+class Data(ABC):
+    """A set of measurements.
+
+    Attributes:
+        values: The values as given, with NaN for missing ones; `None` if not measured yet.
+        times: One time per row of `values`, or `None`.
+    """
+
+    def __init__(self, rows: int, values: Any, sigma: Any, covariance: Any, times: Any) -> None:
+        self.values = (
+            None if values is None else np.atleast_1d(floats("values", values, finite=False))
+        )
+        self.times = None if times is None else floats("times", times, finite=False)
+        self._rows = rows
+        if (sigma is None) == (covariance is None):
+            raise InputError("Give the noise either as sigma= or as a matrix in covariance=.")
+        self.sigma = None if sigma is None else floats("sigma", sigma, finite=False)
+        self.covariance = None if covariance is None else floats("covariance", covariance)
+        if rows == 0:
+            raise InputError(f"{self.where(None)} holds no measurements.")
+        if self.values is not None:
+            self._check_values(self.values)
+        if self.times is not None:
+            if self.times.shape not in ((), (rows,)):
+                raise InputError(f"times must have shape ({rows},), got {self.times.shape}.")
+            self.times = np.broadcast_to(self.times, rows).copy()
+        if self.values is not None or np.ndim(self.sigma) == 0 == np.ndim(self.covariance):
+            self.noise(1 if self.values is None else self.values.size // rows)
+
+    def _check_values(self, values: Array) -> None:
+        if values.ndim > 3 or len(values) != self._rows:
+            raise InputError(
+                f"values must have shape ({self._rows},) or ({self._rows}, size), a row for each "
+                f"measurement, got {values.shape}."
+            )
+        flat = values.reshape(self._rows, -1)
+        if np.isinf(flat).any():
+            row = int(np.isinf(flat).any(axis=1).argmax())
+            raise InputError(f"{self.where(row)}: the value is infinite. Use NaN if it is missing.")
+        missing = np.isnan(flat)
+        if missing.all():
+            raise InputError(f"{self.where(None)}: all values are missing.")
+        if missing.any():
+            first = self.where(int(missing.any(axis=1).argmax()))
+            notice(f"Dropped {missing.sum()} missing value(s) of {flat.size}; the first: {first}.")
+
+    def where(self, row: int | None) -> str:
+        """Name a row, or the whole set, for a message."""
+        return type(self).__name__ + ("" if row is None else f", row {row}")
+
+    def kept(self, width: int) -> Array:
+        """Return the flat indices of the values that are not missing, with `width` to a row."""
+        if self.values is None:
+            return np.arange(self._rows * width)
+        return np.flatnonzero(~np.isnan(self.values))
+
+    def noise(self, width: int) -> Array:
+        """Return σ for each kept value, or the Cholesky factor of their covariance."""
+        kept, shape = self.kept(width), (self._rows, width)
+        if self.covariance is not None:
+            return _cholesky(self.covariance, kept, self._rows * width)
+        sigma = np.asarray(self.sigma)
+        if sigma.shape == (self._rows,) or (sigma.ndim > 1 and sigma.size == np.prod(shape)):
+            sigma = sigma.reshape(self._rows, -1)
+        elif sigma.shape == (self._rows * width,):
+            sigma = sigma.reshape(shape)
+        elif sigma.shape not in ((), (1,), (width,)):
+            raise InputError(
+                f"sigma must be one number or one per value, got shape {sigma.shape} for "
+                f"{self._rows * width} values. A full matrix goes in covariance=."
+            )
+        each = np.broadcast_to(sigma, shape).ravel()[kept]
+        bad = ~(np.isfinite(each) & (each > 0))
+        if bad.any():
+            row = int(kept[bad.argmax()] // width) if sigma.size > 1 else None
+            raise InputError(
+                f"{self.where(row)}: sigma must be positive and finite, got {each[bad][0]:g}. It "
+                "is the noise's standard deviation; for exact data, give the accuracy you need."
+            )
+        return each
+
+    def with_values(self, kept_values: Array, width: int) -> Self:
+        """Return the same design with other values."""
+        other, values = copy.copy(self), np.full(self._rows * width, np.nan)
+        values[self.kept(width)] = kept_values
+        other.values = values if width == 1 else values.reshape(-1, width)
+        return other
+
+    def arrays(self) -> list[Array]:
+        """Return the numbers that define the set."""
+        return [a for a in (self.values, self.times, self.sigma, self.covariance) if a is not None]
+
+    @abstractmethod
+    def width(self, space: Space) -> int:
+        """Return the number of values to a row."""
+
+    @abstractmethod
+    def bind(self, state: Any, space: Space, compiler: Compiler) -> Observer:
+        """Return what observes the kept values of a state."""
+
+    def columns(self) -> dict[str, Any]:
+        """Return what tells the rows apart, by the headers of `fit.csv`."""
+        return {} if self.times is None else {"t": self.times}
+
+
+def _cholesky(covariance: Array, kept: Array, size: int) -> Array:
+    if covariance.shape != (size, size):
+        raise InputError(f"covariance must have shape ({size}, {size}), got {covariance.shape}.")
+    scale = np.sqrt(np.abs(np.diag(covariance)))
+    if (np.abs(covariance - covariance.T) > 1e-10 * np.outer(scale, scale)).any():
+        raise InputError("covariance must be symmetric.")
+    try:
+        return scipy.linalg.cholesky(covariance[np.ix_(kept, kept)], lower=True)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "covariance must be positive definite. Add each sensor's own noise to its diagonal."
+        ) from None

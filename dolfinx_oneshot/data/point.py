@@ -1,0 +1,162 @@
+"""Values of the state at points."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ..checks import Array, floats, whole
+from ..discrete.forms import Compiler
+from ..discrete.layout import Layout
+from ..discrete.points import evaluation, select
+from ..discrete.spaces import Space
+from ..errors import InputError
+from .base import Data, Observer
+from .table import read_table
+
+
+def as_points(points: Any) -> Array:
+    """Return coordinates in shape (n, 1), (n, 2) or (n, 3)."""
+    array = floats("points", points, finite=False)
+    array = array.reshape(-1, 1) if array.ndim < 2 else array
+    if array.ndim != 2 or not 1 <= array.shape[1] <= 3:
+        hint = " Transpose them." if array.ndim == 2 and len(array) <= 3 else ""
+        raise InputError(f"points must have shape (n, dim), a row each, got {array.shape}.{hint}")
+    if not np.isfinite(array).all():
+        row = int(np.isfinite(array).all(axis=1).argmin())
+        raise InputError(f"points must be finite, but row {row} is {array[row]}.")
+    return array
+
+
+def as_path(component: Any) -> tuple[int, ...]:
+    """Return a choice of sub-space as a tuple of indices."""
+    if component is None:
+        return ()
+    steps = component if isinstance(component, tuple | list) else [component]
+    return tuple(whole("component", step, least=0) for step in steps)
+
+
+class PointData(Data):
+    """Values of the state at points.
+
+    Args:
+        points: Shape (n, dim) or (n, 3), or (n,) in 1D.
+        values: Shape (n,), or (n, size) for a whole vector. NaN marks a missing value, which
+            is dropped with a notice. `None` plans sensors for `InverseProblem.simulate`.
+        sigma: The standard deviation of the noise: a number, or one per value.
+        times: The time of each row, for a `TransientExperiment`.
+        component: A path of sub-spaces, as in `W.sub(0).sub(1)`. On Taylor–Hood elements,
+            `0` is the velocity, `(0, 1)` its second entry and `1` the pressure.
+        covariance: The noise's full covariance matrix Γ_obs, in place of `sigma`.
+        labels: Columns of text to carry into `fit.csv`; the first names the sensors in plots.
+    """
+
+    _file: tuple[str, Array] | None = None
+
+    def __init__(
+        self,
+        points: Any,
+        values: Any,
+        *,
+        sigma: Any = None,
+        times: Any = None,
+        component: int | Sequence[int] | None = None,
+        covariance: Any = None,
+        labels: Mapping[str, Sequence[Any]] | None = None,
+    ) -> None:
+        self.points, self.component = as_points(points), as_path(component)
+        self.labels = {str(k): np.asarray(v, dtype=object) for k, v in (labels or {}).items()}
+        for name, column in self.labels.items():
+            if column.shape != (len(self.points),):
+                raise InputError(f"labels[{name!r}] must have one entry per point.")
+        super().__init__(len(self.points), values, sigma, covariance, times)
+
+    @classmethod
+    def read(
+        cls,
+        path: str | PathLike[str],
+        *,
+        sigma: Any = None,
+        value: str | None = None,
+        component: int | Sequence[int] | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        sheet: str | int | None = None,
+    ) -> Self:
+        """Read a text table or a workbook with columns `x`, `y`, `z`, `t`, `value`, `sigma`.
+
+        Args:
+            path: The file.
+            sigma: The noise, in place of a column `sigma`.
+            value: The header of the values, if it is not `value`.
+            component: As for `PointData`.
+            encoding: The text's encoding, where it cannot be told.
+            decimal: `"."` or `","`, where it cannot be told.
+            sheet: The title or index of a sheet, where several hold data.
+        """
+        table = read_table(
+            path,
+            value=value,
+            need_sigma=sigma is None,
+            encoding=encoding,
+            decimal=decimal,
+            sheet=sheet,
+        )
+        data = cls.__new__(cls)
+        data._file = (Path(path).name, table.lines)  # So that the checks can name lines.
+        noise = table.sigma if sigma is None else sigma
+        PointData.__init__(
+            data,
+            table.points,
+            table.values,
+            sigma=noise,
+            times=table.times,
+            component=component,
+            labels=table.labels,
+        )
+        return data
+
+    def where(self, row: int | None) -> str:
+        if self._file is None:
+            return super().where(row)
+        return self._file[0] + ("" if row is None else f", line {self._file[1][row]}")
+
+    def arrays(self) -> list[Array]:
+        return [*super().arrays(), self.points, np.array(self.component)]
+
+    def width(self, space: Space) -> int:
+        width = sum(len(entries) for _, entries in select(space, self.component))
+        if self.values is not None and self.values.size != len(self.points) * width:
+            raise InputError(
+                f"{self.where(None)}: the state has {width} value(s) at a point, but the values "
+                f"have shape {self.values.shape}. Give {width} to a row, or choose a sub-space "
+                "with component=."
+            )
+        return width
+
+    def bind(self, state: Any, space: Space, compiler: Compiler) -> Observer:
+        width = self.width(space)
+        kept = self.kept(width)
+        used, row = np.unique(kept // width, return_inverse=True)
+        matrix = evaluation(space, self.points[used], self.component, lambda i: self.where(used[i]))
+        return _PointObserver(matrix[row * width + kept % width], state)
+
+    def columns(self) -> dict[str, Any]:
+        place = dict(zip("xyz", self.points.T)) | super().columns()
+        return place | {f"{k} (label)" if k in place else k: v for k, v in self.labels.items()}
+
+
+class _PointObserver(Observer):
+    def __init__(self, matrix: Any, state: Any) -> None:
+        self._matrix, self._state, self.count = matrix, state, matrix.shape[0]
+
+    def _rows(self, rows: Array) -> Any:
+        return self._matrix if len(rows) == self.count else self._matrix[rows]
+
+    def values(self, rows: Array) -> Array:
+        return self._rows(rows) @ self._state.x.array
+
+    def derivative(self, rows: Array, by: Any, layout: Layout) -> Any:
+        return self._rows(rows) if by is self._state else None

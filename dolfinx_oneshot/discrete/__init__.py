@@ -1,0 +1,1 @@
+"""DOLFINx and PETSc objects as arrays: spaces, forms, matrices, solvers, points."""

@@ -1,0 +1,89 @@
+"""What a call into the package holds while it runs: ranks, PETSc objects, options, threads."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from threadpoolctl import ThreadpoolController
+
+from ..checks import machine_memory
+from ..errors import InputError
+from ..parallel import Team, total
+from .solvers import PREFIX, Solvers
+
+_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_thread_pools = cache(ThreadpoolController)
+
+
+@contextmanager
+def _petsc_options(options: Mapping[str, Any]) -> Iterator[None]:
+    database = PETSc.Options(PREFIX)
+    given = {name.lstrip("-").removeprefix(PREFIX): value for name, value in options.items()}
+    before = {name: database.getString(name) for name in given if database.hasName(name)}
+    try:
+        for name, value in given.items():
+            database[name] = value
+        yield
+    finally:
+        for name in given:
+            del database[name]
+        for name, value in before.items():
+            database[name] = value or None
+
+
+class Context:
+    """The resources of one inverse problem.
+
+    PETSc objects live only inside `open`. Left to the garbage collector, they would be
+    destroyed in another order on each rank, which deadlocks.
+
+    Attributes:
+        matrices: Assembled PETSc matrices, by the form that they belong to.
+    """
+
+    def __init__(self, team: Team) -> None:
+        self.team, self.solvers = team, Solvers()
+        self.matrices: dict[Any, Any] = {}
+        self._open = False
+        hosts = team.comm.allgather(MPI.Get_processor_name())
+        self._memory = min(
+            team.comm.allgather(machine_memory() / hosts.count(hosts[team.comm.rank]))
+        )
+
+    @contextmanager
+    def open(self, petsc_options: Mapping[str, Any] | None = None) -> Iterator[None]:
+        """Run a block on all ranks, share its errors, and free what it made."""
+        if self._open:
+            yield
+            return
+        with ExitStack() as stack:
+            if not any(os.environ.get(name) for name in _THREAD_SETTINGS):
+                stack.enter_context(_thread_pools().limit(limits=1))
+            stack.enter_context(np.errstate(all="ignore"))  # Failed members are counted instead.
+            stack.enter_context(_petsc_options(petsc_options or {}))
+            stack.callback(self._close)
+            self._open = True
+            with self.team.collective():
+                yield
+
+    def _close(self) -> None:
+        self._open = False
+        self.solvers.destroy()
+        for matrix in self.matrices.values():
+            matrix.destroy()
+        self.matrices.clear()
+
+    def reserve(self, numbers: float, what: str, way_out: str) -> None:
+        """Refuse a request for more floating-point numbers on a rank than its memory holds."""
+        needed = 8 * total(self.team.mesh, float(numbers), MPI.MAX)
+        if needed > self._memory:
+            raise InputError(
+                f"{what} would need {needed / 2**30:,.1f} GiB of memory on each rank, and each "
+                f"has {self._memory / 2**30:,.1f} GiB. {way_out}"
+            )

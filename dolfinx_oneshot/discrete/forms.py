@@ -1,0 +1,155 @@
+"""Compiled forms and their derivatives, assembled into arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import dolfinx.fem.petsc
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem, jit
+from ufl.algorithms import expand_derivatives
+
+from ..checks import Array
+from ..parallel import notice, total
+from .context import Context
+from .layout import Layout, Matrix, shared_digest
+from .symbolic import inputs, with_fixed_quadrature
+
+
+def values_of(item: Any) -> Array:
+    """Return a writable flat view of a Function's or a Constant's values."""
+    return item.value.reshape(-1) if isinstance(item, fem.Constant) else item.x.array
+
+
+@dataclass(frozen=True)
+class Compiler:
+    """Compiles forms with the user's options. All ranks must ask for the same forms."""
+
+    context: Context
+    form_compiler_options: Mapping[str, Any] = field(default_factory=dict)
+    jit_options: Mapping[str, Any] = field(default_factory=dict)
+    entity_maps: Any = None
+
+    def __call__(self, form: ufl.Form) -> "Form":
+        # One group compiles first: the others would time out waiting for its cache lock.
+        return Form(form, self.context.team.in_turn(lambda: self._compile(form)), self.context)
+
+    def _compile(self, form: ufl.Form) -> Any:
+        try:
+            return fem.form(
+                form,
+                form_compiler_options=dict(self.form_compiler_options),
+                jit_options=dict(self.jit_options),
+                entity_maps=self.entity_maps,
+            )
+        except (TimeoutError, RuntimeError) as error:
+            cache = Path(jit.get_options(dict(self.jit_options))["cache_dir"])
+            timed_out = total(self.context.team.mesh, "timed out" in str(error))
+            if not timed_out or cache.parts.count("retry") > 2:
+                raise
+        notice(
+            f"A killed run left a half-compiled form in {cache}. Delete that folder to start faster."
+        )
+        retry = replace(self, jit_options={**self.jit_options, "cache_dir": cache / "retry"})
+        return retry._compile(form)
+
+    def settle(self, form: ufl.Form) -> ufl.Form:
+        """Return the form with a quadrature rule that its derivatives will share."""
+        if "quadrature_degree" in self.form_compiler_options:
+            return form
+        return with_fixed_quadrature(form)
+
+
+class Form:
+    """A compiled form, assembled at the present values of its Functions and Constants."""
+
+    def __init__(self, form: ufl.Form, compiled: Any, context: Context) -> None:
+        self.ufl, self.compiled, self.context = form, compiled, context
+        self._inputs = inputs(form)
+        self._key: int | None = None
+        self._matrix: Matrix | None = None
+
+    def scalar(self) -> float:
+        """Return this rank's part of a functional."""
+        return float(fem.assemble_scalar(self.compiled))
+
+    def vector(self, layout: Layout) -> Array:
+        """Return this rank's part of a linear form, on owned and ghost DOFs."""
+        vector = np.zeros(layout.size)
+        fem.assemble_vector(vector, self.compiled)
+        return vector
+
+    def matrix(self) -> Matrix:
+        """Return the matrix of a bilinear form; the last one, if no input has changed."""
+        comm, held = self.context.team.mesh, self.context.matrices
+        key = shared_digest(comm, *map(values_of, self._inputs))
+        if self._matrix is not None and key == self._key and self in held:
+            return self._matrix
+        if self not in held:
+            held[self] = dolfinx.fem.petsc.create_matrix(self.compiled)
+        assembled = held[self]
+        assembled.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(assembled, self.compiled)
+        assembled.assemble()
+        starts, columns, values = assembled.getValuesCSR()
+        if self._matrix is None:
+            low, high = assembled.getOwnershipRangeColumn()
+            outside = (columns < low) | (columns >= high)
+            ghosts, which = np.unique(columns[outside], return_inverse=True)
+            columns -= low
+            columns[outside] = high - low + which
+            layout = Layout(comm, high - low, ghosts)
+            shape = (len(starts) - 1, layout.size)
+            self._matrix = Matrix(scipy.sparse.csr_array((values, columns, starts), shape), layout)
+        self._key, self._matrix = key, self._matrix.with_values(values)
+        return self._matrix
+
+
+class Derivative:
+    """The derivative of a residual or a functional by a Function or a Constant.
+
+    Attributes:
+        form: The compiled derivative, or `None` if it is zero.
+    """
+
+    def __init__(self, form: ufl.Form, by: Any, layout: Layout, compiler: Compiler) -> None:
+        self._layout, self._direction = layout, None
+        if isinstance(by, fem.Constant):
+            # ufl.derivative rejects Constants: differentiate along a line through the value.
+            domain = form.ufl_domains()[0]
+            self._direction = fem.Constant(domain, np.zeros(by.ufl_shape))
+            along = ufl.variable(fem.Constant(domain, 0.0))
+            moved = ufl.replace(expand_derivatives(form), {by: by + along * self._direction})
+            derivative = ufl.diff(moved, along)
+        else:
+            argument = ufl.Argument(by.function_space, len(form.arguments()))
+            derivative = ufl.derivative(form, by, argument)
+        derivative = expand_derivatives(derivative)
+        self.form = None if derivative.empty() else compiler(derivative)
+
+    def _by_entry(self, assemble: Any) -> Array:
+        direction, columns = values_of(self._direction), []
+        for entry in range(len(direction)):
+            direction[:] = np.arange(len(direction)) == entry
+            columns.append(assemble())
+        return np.array(columns).T
+
+    def matrix(self, rows: Layout) -> Matrix:
+        """Return the derivative of a residual whose entries are laid out as `rows`."""
+        form = self.form
+        if form is None:
+            return Matrix(scipy.sparse.csr_array((rows.owned, self._layout.size)), self._layout)
+        if self._direction is None:
+            return form.matrix()
+        return Matrix(self._by_entry(lambda: rows.reduce(form.vector(rows))), self._layout)
+
+    def row(self) -> Array:
+        """Return this rank's part of a functional's derivative, on owned and ghost entries."""
+        if self.form is None:
+            return np.zeros(self._layout.size)
+        if self._direction is None:
+            return self.form.vector(self._layout)
+        return self._by_entry(self.form.scalar)

@@ -1,0 +1,191 @@
+"""PETSc linear solvers, kept and reused while their matrices stay the same."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..checks import Array
+from ..errors import InputError, SolveError
+from ..parallel import total
+from .layout import Matrix
+
+PREFIX = "oneshot_"
+_CHUNK = 64  # members per back-substitution
+_KEPT_ENTRIES = 3e7  # matrix entries per rank whose factors may be kept at once
+_KEPT_SOLVERS = 200  # each takes a few of MPI's communicators
+
+
+@dataclass(frozen=True)
+class Role:
+    """What a matrix is solved for.
+
+    Attributes:
+        name: The part of the options prefix after `oneshot_`.
+        dimension: The mesh's dimension, which decides the ordering of a factorisation.
+        block_size: Components per node, for multigrid.
+        lasting: Whether the matrix stays the same when the unknowns change.
+    """
+
+    name: str
+    dimension: int
+    block_size: int = 1
+    lasting: bool = False
+
+
+class _Solver:
+    """One KSP, and its matrix."""
+
+    def __init__(self, matrix: Matrix, role: Role, symmetric: bool) -> None:
+        self.kind = (matrix.pattern, role.name, symmetric)
+        self.symmetric, self.comm, self.prefix = symmetric, matrix.columns.comm, PREFIX + role.name
+        self.sizes = (matrix.columns.owned, int(matrix.columns.offsets[-1]))
+        self.entries = int(total(self.comm, matrix.local.nnz, MPI.MAX))
+        self.current = self.lasting = False
+        self.ksp, self.matrix = PETSc.KSP(), PETSc.Mat()
+        self._role = role
+
+    def _create(self, csr: tuple[Array, ...]) -> None:
+        sizes, block = (self.sizes, self.sizes), self._role.block_size
+        self.matrix.createAIJ(sizes, bsize=block, csr=csr, comm=self.comm)
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        ksp, options = self.ksp.create(self.comm), PETSc.Options(self.prefix)
+        ksp.setOptionsPrefix(self.prefix)
+        ksp.setOperators(self.matrix)
+        default = "cholesky" if self.symmetric else "lu"
+        direct = options.getString("pc_type", default) in ("lu", "cholesky")
+        ksp.setType("preonly" if direct else "gmres")
+        ksp.setTolerances(rtol=1e-10, atol=0.0)
+        ksp.pc.setType(default)
+        if direct and PETSc.Sys.hasExternalPackage("mumps"):
+            ksp.pc.setFactorSolverType("mumps")
+        ksp.setFromOptions()
+        if not self.symmetric and ksp.pc.getType() in ("cholesky", "icc"):
+            raise InputError(
+                f"-{self.prefix}pc_type {ksp.pc.getType()} needs a symmetric matrix, and this "
+                "form's is not. Use lu, or leave the option out."
+            )
+        if direct and ksp.pc.getFactorSolverType() == "mumps":
+            ksp.pc.setFactorSetUpSolverType()
+            factor = ksp.pc.getFactorMatrix()
+            factor.setMumpsIcntl(14, 100)  # Room for the pivoting of saddle points.
+            factor.setMumpsIcntl(27, _CHUNK)
+            if self._role.dimension < 3:
+                factor.setMumpsIcntl(7, 2)  # Nested dissection takes longer than it saves in 2D.
+
+    def load(self, matrix: Matrix) -> None:
+        """Take new values; PETSc keeps the symbolic factorisation."""
+        local = matrix.local
+        columns = matrix.columns.indices[local.indices].astype(PETSc.IntType)
+        csr = (local.indptr.astype(PETSc.IntType), columns, local.data.copy())
+        if self.matrix:
+            self.matrix.setValuesCSR(*csr)
+            self.matrix.assemble()
+        else:
+            self._create(csr)
+
+    def solve(self, block: Array, transposed: bool) -> Array:
+        """Solve for each member of a block."""
+        result, ksp = np.empty(block.shape), self.ksp
+        transposed = transposed and not self.symmetric
+        chunk = _CHUNK if ksp.getType() == "preonly" else 1
+        for start in range(0, len(block), chunk):
+            parts = [np.ascontiguousarray(a[start : start + chunk]) for a in (block, result)]
+            count = len(parts[0])
+            wrapped: list[Any]
+            if count == 1:
+                wrapped = [
+                    PETSc.Vec().createWithArray(a[0], self.sizes, comm=self.comm) for a in parts
+                ]
+                apply = ksp.solveTranspose if transposed else ksp.solve
+            else:
+                shape = (self.sizes, (PETSc.DECIDE, count))
+                wrapped = [PETSc.Mat().createDense(shape, array=a.T, comm=self.comm) for a in parts]
+                apply = ksp.matSolveTranspose if transposed else ksp.matSolve
+            try:
+                apply(*wrapped)
+            finally:
+                for item in wrapped:
+                    item.destroy()
+            if ksp.getConvergedReason() < 0:
+                reasons = vars(PETSc.KSP.ConvergedReason)
+                name = next(k for k, v in reasons.items() if v == ksp.getConvergedReason())
+                raise SolveError(f"the linear solver with prefix {self.prefix} ended with {name}")
+        return result
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        self.ksp.destroy()
+        self.matrix.destroy()
+
+
+class Solvers:
+    """The solvers of one group, looked up by the values of their matrices.
+
+    Experiments and time levels with the same operator thus share one factorisation. A solver
+    whose matrix is out of date takes the next matrix with its pattern.
+
+    Attributes:
+        factorisations: How many matrices have been factorised (or preconditioned).
+    """
+
+    def __init__(self) -> None:
+        self._solvers: dict[Any, _Solver] = {}
+        self.factorisations = 0
+
+    def outdate(self, matrix: Matrix | None = None) -> None:
+        """Say that one matrix, or all that depend on the unknowns, may not come again."""
+        for (key, _), solver in self._solvers.items():
+            if matrix is None or key == matrix.key:
+                solver.current = False
+
+    def _find(self, matrix: Matrix, role: Role) -> _Solver:
+        key = (matrix.key, role.name)
+        if key not in self._solvers:
+            if total(matrix.columns.comm, (~np.isfinite(matrix.local.data)).sum()):
+                raise SolveError("the Jacobian holds NaN or infinity")
+            solver = _Solver(matrix, role, matrix.symmetric())
+            kept = self._solvers
+            alike = [k for k, s in kept.items() if s.kind == solver.kind and not s.lasting]
+            spare = [k for k in alike if not kept[k].current]
+            if len(kept) >= _KEPT_SOLVERS or sum(s.entries for s in kept.values()) > _KEPT_ENTRIES:
+                spare += alike[-1:]  # The latest: a sweep would evict every one in turn.
+            if spare:
+                solver = kept.pop(spare[0])
+            kept[key] = solver
+            solver.load(matrix)
+            self.factorisations += 1
+        solver = self._solvers[key]
+        solver.current, solver.lasting = True, solver.lasting or role.lasting
+        return solver
+
+    def solve(self, matrix: Matrix, role: Role, block: Array, transposed: bool = False) -> Array:
+        """Return A⁻¹b, or A⁻ᵀb, for a vector b or each member of a block.
+
+        Members that are zero cost nothing, and those that are not finite give NaN.
+        """
+        if block.ndim == 1:
+            return self.solve(matrix, role, block[None], transposed)[0]
+        solver = self._find(matrix, role)
+        size = total(solver.comm, np.einsum("ij,ij->i", block, block))
+        active = np.isfinite(size) & (size > 0)
+        try:
+            if active.all():
+                return solver.solve(block, transposed)
+            result = np.zeros(block.shape)
+            result[active] = solver.solve(block[active], transposed)
+        except SolveError:
+            self._solvers.pop((matrix.key, role.name)).destroy()
+            raise
+        result[~np.isfinite(size)] = np.nan
+        return result
+
+    def destroy(self) -> None:
+        """Free all solvers, in the same order on every rank."""
+        for solver in self._solvers.values():
+            solver.destroy()
+        self._solvers.clear()

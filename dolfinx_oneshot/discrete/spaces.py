@@ -1,0 +1,151 @@
+"""Function spaces as arrays: their parts, their layout, and names for their DOFs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+
+from .. import compat
+from ..checks import Array
+from ..noise import scramble
+from ..parallel import total
+from .forms import Compiler
+from .layout import Layout, Matrix
+
+
+def owned_cells(mesh: Any) -> int:
+    """Return the number of cells that this rank owns."""
+    return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def cell_keys(mesh: Any) -> Array:
+    """Return a number for each owned cell that does not change with the partition."""
+    count = owned_cells(mesh)
+    try:
+        return np.asarray(mesh.topology.original_cell_index)[np.arange(count)]
+    except (IndexError, RuntimeError):  # A sub-mesh has only its nodes' original indices.
+        nodes = np.asarray(mesh.geometry.input_global_indices)[compat.cell_nodes(mesh)[:count]]
+        return (scramble(nodes).sum(axis=1) >> np.uint64(16)).astype(np.int64)
+
+
+def bounds(mesh: Any) -> tuple[Array, Array]:
+    """Return the lowest and the highest corner of the box around a mesh."""
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    low = total(mesh.comm, x.min(axis=0, initial=np.inf), MPI.MIN)
+    return low, total(mesh.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
+
+
+def cell_dofs(space: Any) -> Array:
+    """Return the DOFs of each cell, with the components of a node one by one."""
+    nodes, size = space.dofmap.list, space.dofmap.bs
+    return (nodes[:, :, None] * size + np.arange(size)).reshape(len(nodes), nodes.shape[1] * size)
+
+
+@dataclass(frozen=True)
+class Part:
+    """A sub-space that is not itself mixed.
+
+    Attributes:
+        path: The indices that lead to it, as in `W.sub(0).sub(1)`.
+        space: The sub-space, collapsed.
+        dofs: The whole space's index of each of its owned and ghost DOFs.
+    """
+
+    path: tuple[int, ...]
+    space: Any
+    dofs: Array
+
+    @property
+    def values(self) -> int:
+        """The number of entries of a value at a point."""
+        return int(np.prod(ufl.TestFunction(self.space).ufl_shape, dtype=int))
+
+    @property
+    def pointwise(self) -> bool:
+        """Whether each DOF is the value of one component at one point."""
+        element = self.space.ufl_element()
+        if element.is_quadrature:
+            return True
+        scalar = element.basix_element
+        return scalar.interpolation_is_identity and scalar.value_size == 1
+
+
+class Space:
+    """A DOLFINx function space, and what the package asks of it."""
+
+    def __init__(self, space: Any) -> None:
+        self.dolfinx, self.mesh = space, space.mesh
+        nodes, self.block_size = space.dofmap.index_map, space.dofmap.index_map_bs
+        ghosts = nodes.ghosts[:, None] * self.block_size + np.arange(self.block_size)
+        self.layout = Layout(self.mesh.comm, nodes.size_local * self.block_size, ghosts.ravel())
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """The sub-spaces of a mixed space, or else the space itself."""
+
+        def descend(space: Any, path: tuple[int, ...]) -> list[Part]:
+            if space.ufl_element().is_mixed:
+                subs = range(space.num_sub_spaces)
+                return [part for i in subs for part in descend(space.sub(i), (*path, i))]
+            if path:
+                return [Part(path, *compat.collapse(space))]
+            return [Part(path, space, np.arange(self.layout.size))]
+
+        return descend(self.dolfinx, ())
+
+    @cached_property
+    def components(self) -> Array:
+        """For each owned DOF, which scalar component of the space it belongs to."""
+        labels, first = np.zeros(self.layout.size, int), 0
+        for part in self.parts:
+            size = part.space.dofmap.index_map_bs
+            labels[part.dofs] = first + np.arange(len(part.dofs)) % size
+            first += size
+        return labels[: self.layout.owned]
+
+    @property
+    def component_count(self) -> int:
+        """The number of scalar components."""
+        return sum(part.space.dofmap.index_map_bs for part in self.parts)
+
+    @cached_property
+    def coordinates(self) -> Array:
+        """The point of each owned DOF, if all parts are pointwise."""
+        points = np.zeros((self.layout.size, 3))
+        for part in self.parts:
+            size = part.space.dofmap.index_map_bs
+            points[part.dofs] = np.repeat(part.space.tabulate_dof_coordinates(), size, axis=0)
+        return points[: self.layout.owned, : self.mesh.geometry.dim]
+
+    @cached_property
+    def keys(self) -> Array:
+        """A number for each owned DOF that does not change with the partition."""
+        dofs = cell_dofs(self.dolfinx)[: owned_cells(self.mesh)]
+        names = cell_keys(self.mesh)[:, None] * dofs.shape[1] + np.arange(dofs.shape[1])
+        keys = np.full(self.layout.size, np.iinfo(np.int64).max)
+        np.minimum.at(keys, dofs.ravel(), names.ravel())
+        return self.layout.reduce(keys, np.minimum)
+
+    def constrained(self, conditions: list[Any]) -> Array:
+        """Return which owned DOFs some boundary conditions prescribe."""
+        fixed = np.zeros(self.layout.size, bool)
+        for condition in conditions:
+            fixed[compat.constrained_dofs(condition)] = True
+        return fixed[: self.layout.owned]
+
+    def mass(self, compiler: Compiler) -> Matrix:
+        """Return the consistent mass matrix."""
+        trial, test = ufl.TrialFunction(self.dolfinx), ufl.TestFunction(self.dolfinx)
+        return compiler(ufl.inner(trial, test) * ufl.dx).matrix()
+
+    def stiffness(self, compiler: Compiler) -> Matrix:
+        """Return the matrix of the Laplacian, which has the pattern of the mass matrix."""
+        trial, test = ufl.TrialFunction(self.dolfinx), ufl.TestFunction(self.dolfinx)
+        if self.dolfinx.ufl_element().embedded_superdegree == 0:
+            mass = self.mass(compiler)
+            return mass.with_values(0 * mass.local.data)
+        return compiler(ufl.inner(ufl.grad(trial), ufl.grad(test)) * ufl.dx).matrix()

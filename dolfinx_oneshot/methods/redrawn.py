@@ -1,0 +1,144 @@
+"""EKI on a penalised system, with the members redrawn at every step."""
+
+import numpy as np
+
+from ..checks import Array
+from ..noise import normal
+from ..parallel import together, total
+from .kalman import kalman_gain, sound
+from .penalties import Penalty, PenaltyFlow
+from .stages import StagedRun
+from .system import Penalised
+
+_SPREAD = 1e-6
+_MOST_MEMBERS = 1000
+_RECENT = 5  # steps whose directions the next members keep
+_PATIENCE, _STAGE_STEPS = 5, 150
+_END_TIME = 1e10  # of Algorithm 2's clock
+
+
+class RedrawnRun(StagedRun):
+    """Implicit steps of the flow, with the members redrawn at a tiny spread before each.
+
+    At unit spread a network is far from linear across the ensemble, which collapses before it
+    has found the valley. At a tiny one, a step equals a derivative-free Levenberg–Marquardt
+    step in the members' span. The system's vectors must lie on the first rank of each mesh.
+    """
+
+    NUMBERS = (*StagedRun.NUMBERS, "losses", "clock", "examined")
+    VECTORS = (*StagedRun.VECTORS, "recent")
+    max_steps = 3000
+
+    def __init__(
+        self, system: Penalised, members: int | None, schedule: Penalty, seed: int
+    ) -> None:
+        self.ensemble_size = count = min(members or _MOST_MEMBERS, system.dimension)
+        system.reserve(
+            (count * (6 * system.rows / system.team.groups + 3 * system.dimension + 4 * count)),
+            f"An ensemble of {count:,} members with {system.dimension:,} unknowns and weights",
+            "Choose a smaller ensemble_size or network, more ranks, or state=FiniteElement().",
+        )
+        super().__init__(system, system.start(seed), schedule, keep_best=True)
+        self._seed, self.step_size, self.recent = seed, 1e-3, np.zeros((0, system.size))
+        self.losses: list[float] = []
+        self.clock, self.examined = 0.0, self.penalty
+        residual = self._evaluate(self.mean)
+        self.report(residual, self.loss(residual))
+
+    def _evaluate(self, v: Array) -> Array:
+        self.evaluations += 1
+        return self.system.evaluate(v[None])[0]
+
+    def _directions(self) -> Array:
+        """Return orthonormal directions: all axes, or else the last steps and random ones."""
+        count, size = self.ensemble_size or 0, self.system.size
+        if count == self.system.dimension or not size:
+            return np.eye(count, size)
+        recent = self.recent[max(0, len(self.recent) - count // 2) :]
+        fresh = normal(
+            self._seed, f"step {self.steps}", np.arange(count - len(recent)), self.system.keys
+        )
+        return np.linalg.qr(np.vstack([recent, fresh]).T)[0].T
+
+    def _anomalies(self, directions: Array) -> tuple[Array, Array, int]:
+        """Return G at the mean, its changes along directions, and how many members failed."""
+        values = self.system.evaluate(np.vstack([self.mean + _SPREAD * directions, self.mean]))
+        residual, anomalies = values[-1].copy(), values[:-1]
+        anomalies -= residual
+        limit = 1e6 * np.sqrt(1 + total(self.team.mesh, residual @ residual))
+        failed = ~sound(self.team, anomalies, limit)
+        if failed.any():  # Replace them by their mirror images, and drop those that fail again.
+            mirrored = residual - self.system.evaluate(self.mean - _SPREAD * directions[failed])
+            anomalies[failed] = np.where(sound(self.team, mirrored, limit)[:, None], mirrored, 0)
+        anomalies /= _SPREAD
+        return residual, anomalies, int(failed.sum())
+
+    def step(self) -> None:
+        team, directions = self.team, self._directions()
+        count, mine = len(directions), team.share(len(directions))
+        residual, anomalies, failed = self._anomalies(directions[mine])
+        weighed = self.system.weigh(anomalies, self.penalty)
+        gram = team.gram(anomalies, weighed, count)
+
+        def project(vector: Array) -> Array:
+            return team.gather(total(team.mesh, weighed @ vector), count)
+
+        self.evaluations += count + 1
+        self.failed += int(team.sum(np.array([failed]))[0])
+        loss, projections = self.loss(residual), project(residual)
+        self.losses = self.losses or [loss]
+        if not (np.isfinite(loss) and np.isfinite(gram).all() and gram.any()):
+            self.report(residual, loss)
+            self.interrupted("all members failed: they give NaN, infinity or absurdly large values")
+            return
+        length = self.step_size
+        for _ in range(30):
+            gain = kalman_gain(gram, length)
+            first = -gain(projections)
+            # Follow the valley's curvature, for one more evaluation.
+            probe = self._evaluate(self.mean + 0.1 * first @ directions)
+            curvature = 20 * (10 * project(probe - residual) - gram @ first)
+            step = (first - gain(curvature) / 2) @ directions
+            trial = self._evaluate(self.mean + step)
+            value = self.loss(trial)
+            self.failed += not value < 1e100
+            if value < loss:
+                self.mean, residual, self.time = self.mean + step, trial, self.time + length
+                self.recent = np.vstack([self.recent[1 - _RECENT :], step])
+                self.step_size = min(5 * length, 1e15)
+                break
+            length /= 3
+        else:
+            value, length = loss, 0.0
+        self.losses.append(value)
+        self.report(residual, value)
+        self._raise_penalty(length, loss)
+
+    def _raise_penalty(self, length: float, before: float) -> None:
+        losses = self.losses
+        if isinstance(self.schedule, PenaltyFlow) and self.clock < _END_TIME:
+            # The clock keeps pace with the steps while they help, and else runs ahead.
+            duration = length if losses[-1] < 0.99 * before else max(length, self.clock / 2, 1e-6)
+            duration = min(duration, max(self.clock, 1.0), _END_TIME - self.clock)
+            with together(self.team.mesh):
+                penalty, duration = self.schedule.advance(self.penalty, duration)
+            if self.penalty >= 10 * self.examined:
+                self.examine()
+                self.examined = self.penalty
+            self.penalty, self.clock = self.team.agree(penalty, self.clock + duration)
+            if self.penalty > 1e15 * self.schedule.start:
+                self.clock = _END_TIME
+            self.losses, self.done = [], np.log1p(self.clock) / np.log(10 * _END_TIME)
+            return
+        patience = _PATIENCE * -(-self.system.dimension // (self.ensemble_size or 1))
+        stalled = not length or (
+            len(losses) > patience and losses[-1 - patience] - losses[-1] < STALL * (losses[-1])
+        )
+        if stalled or len(losses) > _STAGE_STEPS * patience // _PATIENCE:
+            self.losses, self.step_size = [], self.step_size / 10 if length else 1e-3
+            self.end_stage(
+                stalled, f"the loss was still falling after {len(losses) - 1} steps at the last λ"
+            )
+
+
+STALL = 1e-4

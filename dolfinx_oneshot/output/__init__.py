@@ -1,0 +1,1 @@
+"""What comes out: the result, its uncertainty, files, plots, progress and checkpoints."""

@@ -1,0 +1,105 @@
+"""The Gaussian (Laplace) posterior at an estimate."""
+
+import numpy as np
+
+from ..checks import Array
+from ..methods.kalman import Aimed
+from ..parallel import total
+from ..physics.forward import Forward, Sensitivity, Solution
+from ..priors.base import Finite
+from ..priors.joint import Unknown
+from ..states.constrained import Differentiated
+
+_EXACT_MEMBERS = 1000  # observations or unknowns up to which each gets a member
+_MOST_MEMBERS = 2048
+_EXACT_VALUES = 12_000  # values of a field up to which its variance is not sampled
+
+
+class Posterior:
+    """One Kalman update of the prior covariance C/α₁, at t = 1.
+
+    The ensemble is always aimed with finite elements: a network's own members do not hold the
+    map from the prior to the data.
+
+    Attributes:
+        values: For each informed direction, the data's precision over the prior's.
+        distance: How far the estimate lies from the minimiser, in standard deviations.
+    """
+
+    def __init__(self, forward: Forward, xi: Array, solution: Solution) -> None:
+        self._forward, self._xi = forward, xi
+        team, unknowns, alpha = forward.team, forward.unknowns, forward.prior_weight
+        system = Differentiated(forward, solution)
+        linear, enough = Sensitivity(forward, solution), min(forward.count, unknowns.dimension)
+        count = enough if enough <= _EXACT_MEMBERS else 256
+        while True:
+            system.reserve(
+                5.0 * count * system.size / team.groups,
+                f"The posterior's {count:,} members",
+                "Use more ranks.",
+            )
+            aimed = Aimed.at(system, linear, count, seed=0, passes=1 if count == enough else 2)
+            values, vectors = aimed.spectrum
+            if (
+                count >= min(enough, _MOST_MEMBERS)
+                or len(values) < count
+                or values[0] < 0.01 * alpha
+            ):
+                break
+            count = min(2 * count, enough)
+        self.values = values / alpha
+        self._basis = team.mix(vectors.T, aimed.members)
+        if len(values):
+            self._basis = team.orthonormal(self._basis, len(values), unknowns.metric)
+        gradient = linear.pull(forward.misfits(solution.predictions)[None]) + alpha * xi
+        whitened = self._shrink(gradient, 1 / np.sqrt(1 + self.values))[0]
+        self.distance = float(
+            np.sqrt(total(team.mesh, whitened @ unknowns.metric(whitened)) / alpha)
+        )
+
+    def _shrink(self, block: Array, factors: Array) -> Array:
+        """Scale a block that all groups hold along each informed direction."""
+        team = self._forward.team
+        along = total(team.mesh, self._forward.unknowns.metric(block) @ self._basis.T)
+        return block + team.sum(along * (factors - 1)[team.share(len(factors))] @ self._basis)
+
+    def _draws(self, seed: int, members: Array, factors: Array) -> Array:
+        team, unknowns = self._forward.team, self._forward.unknowns
+        draws = unknowns.draw(seed, "posterior", members[team.share(len(members))])
+        return self._shrink(team.gather(draws, len(members)), factors) / np.sqrt(
+            self._forward.prior_weight
+        )
+
+    def sample(self, unknown: Unknown, count: int, seed: int) -> Array:
+        """Return draws of an unknown's values, less the estimate."""
+        chunks = np.array_split(np.arange(count), -(-count // 32))
+        factors = 1 / np.sqrt(1 + self.values)
+        return np.vstack(
+            [
+                unknown.gaussian.expand(self._draws(seed, c, factors)[:, unknown.coordinates])
+                for c in chunks
+            ]
+        )
+
+    def variance(self, unknown: Unknown, samples: int) -> Array:
+        """Return an unknown's variance: along the informed directions, plus that across them."""
+        team, gaussian, alpha = self._forward.team, unknown.gaussian, self._forward.prior_weight
+        prior, kept, values = (
+            np.zeros(unknown.layout.owned),
+            np.zeros(unknown.layout.owned),
+            self.values[team.share(len(self.values))],
+        )
+        for chunk in self._forward.chunks(len(values)):
+            squares = gaussian.expand(self._basis[chunk, unknown.coordinates]) ** 2
+            prior += squares.sum(axis=0)
+            kept += 1 / (1 + values[chunk]) @ squares
+        prior, kept = team.sum(np.array([prior, kept]))
+        if len(self.values) == self._forward.unknowns.dimension:
+            return kept / alpha
+        if isinstance(gaussian, Finite) or unknown.layout.offsets[-1] <= _EXACT_VALUES:
+            return (kept + np.maximum(gaussian.variance(team) - prior, 0)) / alpha
+        across = np.zeros(unknown.layout.owned)
+        for members in np.array_split(np.arange(samples), -(-samples // 32)):
+            draws = self._draws(0, members, 0 * self.values)[team.share(len(members))]
+            across += (gaussian.expand(draws[:, unknown.coordinates]) ** 2).sum(axis=0)
+        return kept / alpha + team.sum(across) / samples

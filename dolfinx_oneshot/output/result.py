@@ -1,0 +1,223 @@
+"""The answer of a solve."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from ..checks import Array, whole
+from ..errors import InputError, SolveError
+from ..methods.base import Run
+from ..parallel import notice, together
+from ..physics.forward import Forward
+from ..physics.holdings import Holdings, borrowed
+from ..priors.joint import Unknown
+from ..states.base import Estimate
+from . import plots
+from .diagnosis import diagnose
+from .fields import as_function
+from .files import write_folder
+from .identity import versions
+from .posterior import Posterior
+from .report import Report
+
+_SAMPLES = 400
+
+
+class Result:
+    """An estimate and how far to trust it. All ranks must call its methods together.
+
+    The three figures come from one real forward solve at the estimate, so that a small loss
+    cannot hide a wrong answer.
+
+    Attributes:
+        converged: Whether the objective has stopped falling and `model_error` is below 1.
+        reason: Why the solve ended.
+        steps: How many steps it took.
+        history: One dictionary for the start and for each step, as in `history.csv`.
+        objective: ½‖(prediction − data)/σ‖² + ½ `prior_weight` ‖u − mean‖²_C.
+        misfit: The root mean square of (prediction − data)/σ. About 1 is a good fit.
+        model_error: How far the one-shot state is from the solved one: the root mean square
+            of the difference in their observations, in units of σ.
+        ensemble: After `EKIFlow`, the unknowns' values for each member, laid out as
+            `initial_ensemble` is; else `None`.
+    """
+
+    def __init__(
+        self,
+        forward: Forward,
+        estimate: Estimate,
+        run: Run,
+        ensemble: Array | None,
+        record: dict[str, Any],
+        petsc_options: Mapping[str, Any] | None,
+    ) -> None:
+        self.converged, self.reason, self.steps = run.settled, run.reason, run.steps
+        self.history, self.ensemble = run.history, ensemble
+        self.objective, self.misfit, self.model_error = estimate.check
+        self._forward, self._estimate, self._record = forward, estimate, record
+        self._options, self._holdings = dict(petsc_options or {}), Holdings(forward)
+        self._posterior: Posterior | None = None
+        self._stds: dict[tuple[str, int], Array] = {}
+
+    def __repr__(self) -> str:
+        return (
+            f"{'Converged' if self.converged else 'Not converged'} after {self.steps} steps: "
+            f"{self.reason}. Objective {self.objective:.7g}, misfit {self.misfit:.3g} σ, "
+            f"model error {self.model_error:.2g} σ."
+        ).replace("?.", "?")
+
+    @contextmanager
+    def _revisited(self) -> Iterator[None]:
+        """Go back to the problem as it was solved, though the user has changed it since."""
+        with self._forward.context.open(self._options), borrowed(self._forward):
+            self._holdings.restore()
+            yield
+
+    def _gaussian(self) -> Posterior:
+        if self._posterior is None:
+            if self._estimate.solution is None:
+                raise SolveError("There is no posterior: the PDE cannot be solved at the estimate.")
+            try:
+                self._posterior = Posterior(
+                    self._forward, self._estimate.xi, self._estimate.solution
+                )
+            except FloatingPointError:
+                raise SolveError(
+                    "There is no posterior: the form's derivatives at the estimate are not finite."
+                ) from None
+        return self._posterior
+
+    def _find(self, unknown: Any) -> Unknown:
+        each = self._forward.unknowns.each
+        for candidate in each:
+            if candidate.target is unknown or (unknown is None and len(each) == 1):
+                return candidate
+        names = ", ".join(candidate.name for candidate in each)
+        raise InputError(f"Pass the Function or Constant of one of this problem's priors: {names}.")
+
+    def _std(self, unknown: Unknown, samples: int = _SAMPLES) -> Array:
+        if (unknown.name, samples) not in self._stds:
+            self._stds[unknown.name, samples] = np.sqrt(self._gaussian().variance(unknown, samples))
+        return self._stds[unknown.name, samples]
+
+    def std(
+        self, unknown: fem.Function | fem.Constant | None = None, *, samples: int = _SAMPLES
+    ) -> Any:
+        """Return the standard deviation of the Gaussian posterior at the estimate.
+
+        Args:
+            unknown: The Function or Constant; it may be left out if there is only one.
+            samples: On fields of more than 12,000 values, the part of the variance that the
+                data leave untouched is sampled, with a relative error of 1/√(2·samples) in
+                the result. Smaller unknowns are exact.
+
+        Returns:
+            A new Function, or an array for a Constant.
+        """
+        with self._revisited():
+            found = self._find(unknown)
+            return as_function(
+                found, self._std(found, whole("samples", samples)), f"{found.name}_std"
+            )
+
+    def sample(
+        self,
+        unknown: fem.Function | fem.Constant | None = None,
+        count: int | None = None,
+        *,
+        seed: int = 0,
+    ) -> Any:
+        """Return draws from the Gaussian posterior at the estimate.
+
+        Args:
+            unknown: The Function or Constant; it may be left out if there is only one.
+            count: How many. Without it, one draw is returned by itself.
+            seed: Draws of several unknowns with the same seed belong together.
+
+        Returns:
+            A list of new Functions, or for a Constant an array with one draw a row.
+        """
+        with self._revisited():
+            found = self._find(unknown)
+            draws = self._gaussian().sample(
+                found, 1 if count is None else whole("count", count), whole("seed", seed, 0)
+            )
+            each = [
+                as_function(found, self._estimate.u[found.values] + draw, found.name)
+                for draw in draws
+            ]
+        if count is None:
+            return each[0]
+        return np.array(each) if isinstance(found.target, fem.Constant) else each
+
+    def _lines(self, uncertainty: bool) -> tuple[list[str], Posterior | None]:
+        posterior = None
+        if uncertainty:
+            try:
+                posterior = self._gaussian()
+            except SolveError as error:
+                notice(str(error))
+        network = self._record["settings"]["state"]["name"] == "Network"
+        return [repr(self), *diagnose(self._forward, self._estimate, posterior, network)], posterior
+
+    def summary(self, *, uncertainty: bool = True) -> str:
+        """Return, in plain words, how the solve ended and how far to trust it.
+
+        Args:
+            uncertainty: Whether to compute the posterior, which costs about one more step and
+                differentiates the forms by the unknowns.
+        """
+        with self._revisited():
+            return "\n".join(self._lines(uncertainty)[0])
+
+    def _report(self, uncertainty: bool) -> Report:
+        lines, posterior = self._lines(uncertainty)
+        stds = (
+            [self._std(unknown) for unknown in self._forward.unknowns.each] if posterior else None
+        )
+        return Report.of(self._forward, self._estimate, stds, self.history, lines)
+
+    def _draw(self, report: Report, pyplot: bool) -> Any:
+        team, figure = self._forward.team, None
+        panels = [] if team.group else plots.panels(report)
+        with together(team.mesh):
+            if team.root:
+                if pyplot:
+                    from matplotlib.pyplot import figure as make
+                else:
+                    from matplotlib.figure import Figure as make  # type: ignore[assignment]
+                figure = plots.draw(panels, report.lines, make)
+        return figure
+
+    def plot(self, *, uncertainty: bool = True) -> Any:
+        """Return the picture of `summary.png` as a Matplotlib figure; `None` on ranks but the first.
+
+        Args:
+            uncertainty: As for `summary`.
+        """
+        with self._revisited():
+            return self._draw(self._report(uncertainty), pyplot=True)
+
+    def write(self, folder: str | PathLike[str], *, uncertainty: bool = True) -> None:
+        """Write `summary.json`, `summary.png`, `history.csv`, `fit.csv` and `fields/` for ParaView.
+
+        Args:
+            folder: It is created if need be. Other files in it are left alone.
+            uncertainty: As for `summary`.
+        """
+        with self._revisited():
+            report = self._report(uncertainty)
+            names = ("converged", "reason", "steps", "objective", "misfit", "model_error")
+            summary = {name: getattr(self, name) for name in names}
+            summary |= {
+                "notes": report.lines[1:],
+                "constants": report.constants,
+                **self._record,
+                "versions": versions(),
+            }
+            write_folder(Path(folder), report, summary, self._draw(report, pyplot=False))

@@ -1,0 +1,296 @@
+"""Ranks, groups of ranks that share a mesh, and errors that all of them raise together."""
+
+import os
+import pickle
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .checks import Array, whole
+from .errors import InputError
+
+_PATIENCE = 10.0  # seconds that a failed rank waits for the others of its mesh
+_SLOTS = 4  # numbers that one meeting of the groups can carry
+
+
+def _free_communicators(_comm: MPI.Comm, _key: int, cache: dict[Any, MPI.Intracomm]) -> None:
+    for comm in cache.values():
+        comm.Free()
+
+
+_CACHE = MPI.Comm.Create_keyval(delete_fn=_free_communicators)
+
+
+def _split(comm: MPI.Intracomm, name: Any, colour: int, order: int) -> MPI.Intracomm:
+    """Split `comm` once per name: MPI has only a few thousand communicators to give."""
+    cache = comm.Get_attr(_CACHE)
+    if cache is None:
+        comm.Set_attr(_CACHE, cache := {})
+    if name not in cache:
+        cache[name] = comm.Split(colour, order)
+    return cache[name]
+
+
+def split_ranks(ranks_per_mesh: int) -> MPI.Intracomm:
+    """Return the communicator to build the mesh on, to split both mesh and ensemble.
+
+    Args:
+        ranks_per_mesh: How many ranks share one copy of the mesh. It must divide the
+            number of ranks.
+    """
+    world, size = MPI.COMM_WORLD, whole("ranks_per_mesh", ranks_per_mesh)
+    if world.size % size:
+        divisors = [k for k in range(1, world.size + 1) if world.size % k == 0]
+        raise InputError(
+            f"ranks_per_mesh={size} does not divide the {world.size} ranks. Use one of {divisors}."
+        )
+    return _split(world, size, world.rank // size, world.rank)
+
+
+def _wait(request: MPI.Request, timeout: float = np.inf) -> bool:
+    """Wait without spinning, which would starve the busy ranks of a crowded machine."""
+    start = time.monotonic()
+    while not request.Test():
+        waited = time.monotonic() - start
+        if waited > timeout:
+            return False
+        if waited > 2e-3:
+            time.sleep(2e-4)
+        else:
+            os.sched_yield()
+    return True
+
+
+def _portable(error: BaseException | None) -> BaseException | None:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def _first_error(comm: MPI.Intracomm, error: BaseException | None) -> BaseException:
+    """Return this rank's error, or else that of the first rank that has one."""
+    if error is not None:
+        error.rank = getattr(error, "rank", MPI.COMM_WORLD.rank)  # type: ignore[attr-defined]
+    errors = [e for e in comm.allgather(_portable(error)) if e is not None]
+    if error is None:
+        error = errors[0]
+        error.add_note(f"(Raised on rank {getattr(error, 'rank', '?')}.)")
+    error.shared = comm.size == MPI.COMM_WORLD.size  # type: ignore[attr-defined]
+    return error
+
+
+@contextmanager
+def together(comm: MPI.Intracomm) -> Iterator[None]:
+    """Raise on all ranks of `comm` what a block without communication raises on any."""
+    if comm.size == 1:
+        yield
+        return
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    failed = np.array([float(error is not None)])
+    _wait(comm.Iallreduce(MPI.IN_PLACE, failed, MPI.MAX))
+    if failed[0]:
+        raise _first_error(comm, error)
+
+
+def total(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
+    """Reduce a number or an array over the ranks of a mesh."""
+    if comm.size == 1:
+        return values
+    result = np.array(values, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result[()]
+
+
+def notice(message: str) -> None:
+    """Warn once, rather than once per rank."""
+    if MPI.COMM_WORLD.rank == 0:
+        warnings.warn(message, skip_file_prefixes=(os.path.dirname(__file__),), stacklevel=2)
+
+
+class _FailedElsewhere(BaseException):
+    """Unwinds a healthy group past every handler, with another group's error as its argument."""
+
+
+class Team:
+    """The ranks of one inverse problem, as equal groups that each hold the mesh.
+
+    Member j of an ensemble belongs to group j modulo `groups`. A *block* has one member a
+    row, and this rank's share of the mesh along the columns. Every exchange between groups
+    starts with a meeting at which a failed group speaks up, so that none waits for ever.
+
+    Attributes:
+        comm: All ranks.
+        mesh: The ranks of this group.
+        across: The ranks that hold the same part of the mesh, one per group.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, mesh: MPI.Intracomm) -> None:
+        ours, everyone = mesh.Get_group(), comm.Get_group()
+        ranks = MPI.Group.Translate_ranks(ours, list(range(mesh.size)), everyone)
+        ours.Free()
+        everyone.Free()
+        places = tuple(comm.allgather((min(ranks), mesh.size, mesh.rank)))
+        if any(first == MPI.UNDEFINED or size != mesh.size for first, size, _ in places):
+            raise InputError(
+                "The ranks of `comm` must fall into equal groups that each share a mesh. Build "
+                "the mesh on MPI.COMM_SELF, on `comm` itself or on oneshot.split_ranks(k)."
+            )
+        self.mesh = mesh
+        self.comm = _split(comm, "all", 0, comm.rank)
+        self.across = _split(comm, ("across", places), mesh.rank, min(ranks))
+        self._alarm = _split(comm, ("alarm", places), min(ranks), mesh.rank)
+        self.group, self.groups = self.across.rank, self.across.size
+
+    @property
+    def root(self) -> bool:
+        """Whether this is the one rank that prints and writes."""
+        return self.group == 0 and self.mesh.rank == 0
+
+    @contextmanager
+    def collective(self) -> Iterator[None]:
+        """Raise on all ranks what the block raises in any group."""
+        try:
+            try:
+                yield
+            except Exception as error:
+                if not _wait(self._alarm.Ibarrier(), _PATIENCE):
+                    # The other ranks of this mesh are inside PETSc or DOLFINx, out of reach.
+                    traceback.print_exc()
+                    sys.stderr.flush()
+                    self.comm.Abort(1)
+                self._meet((), error)
+                raise
+            self._meet(())
+        except _FailedElsewhere as failure:
+            failure.args[0].shared = self.comm.size == MPI.COMM_WORLD.size
+            raise failure.args[0] from failure.args[0].__cause__
+
+    def _meet(self, values: Any, error: Exception | None = None) -> Array:
+        slots = np.zeros(_SLOTS + 1)
+        slots[: len(values)], slots[-1] = values, error is not None
+        slots[np.isnan(slots)] = np.inf
+        if self.groups > 1:
+            _wait(self.across.Iallreduce(MPI.IN_PLACE, slots, MPI.MAX))
+        if slots[-1]:
+            raise _FailedElsewhere(_first_error(self.across, error))
+        return slots[: len(values)]
+
+    def agree(self, *values: float) -> list[float]:
+        """Return the largest of each value over the groups, with NaN as infinity.
+
+        Groups may round differently, so each number that steers a branch passes through here.
+        """
+        return self._meet(values).tolist()
+
+    def in_turn[T](self, work: Callable[[], T]) -> T:
+        """Let the first group finish `work` before the others start it."""
+        if self.group:
+            self._meet(())
+        result = work()
+        if not self.group:
+            self._meet(())
+        return result
+
+    def exchange(self, value: Any) -> list[Any]:
+        """Return every group's `value`."""
+        self._meet(())
+        return self.across.allgather(value)
+
+    def sum(self, values: Array) -> Array:
+        """Add an array over the groups."""
+        if self.groups == 1:
+            return values
+        self._meet(())
+        result = np.array(values, dtype=float, order="C")
+        _wait(self.across.Iallreduce(MPI.IN_PLACE, result))
+        return result
+
+    def share(self, count: int) -> Array:
+        """Return which of `count` members belong to this group."""
+        return np.arange(self.group, count, self.groups)
+
+    def gather(self, block: Array, count: int) -> Array:
+        """Return all `count` members, given this group's."""
+        if self.groups == 1:
+            return block
+        members = np.zeros((count, *block.shape[1:]))
+        members[self.share(count)] = block
+        return self.sum(members)
+
+    def _deal(self, count: int, width: int) -> tuple[Array, Array, Array]:
+        """Members per group, their order when lined up by group, and the cuts of the columns."""
+        owner = np.arange(count) % self.groups
+        cuts = np.arange(self.groups + 1) * width // self.groups
+        return np.bincount(owner, minlength=self.groups), np.argsort(owner, kind="stable"), cuts
+
+    def _all_to_all(self, send: Array, send_counts: Array, counts: Array) -> Array:
+        self._meet(())
+        received = np.empty(counts.sum())
+        _wait(self.across.Ialltoallv([send, send_counts], [received, counts]))
+        return received
+
+    def _slab(self, block: Array, count: int) -> Array:
+        """Turn this group's members into this group's columns of all members, by group."""
+        held, _, cuts = self._deal(count, block.shape[1])
+        widths = np.diff(cuts)
+        send = np.concatenate([piece.ravel() for piece in np.split(block, cuts[1:-1], axis=1)])
+        width = widths[self.group]
+        return self._all_to_all(send, len(block) * widths, held * width).reshape(count, width)
+
+    def gram(self, left: Array, right: Array, count: int) -> Array:
+        """Return the inner products of all members of two blocks, shape (count, count)."""
+        if self.groups == 1:
+            return total(self.mesh, left @ right.T)
+        back = np.argsort(self._deal(count, 0)[1])
+        products = self.sum(self._slab(left, count) @ self._slab(right, count).T)
+        return total(self.mesh, products)[np.ix_(back, back)]
+
+    def mix(self, weights: Array, block: Array) -> Array:
+        """Return this group's rows of `weights` @ (all members of `block`)."""
+        if self.groups == 1:
+            return weights @ block
+        _, order, cuts = self._deal(weights.shape[1], block.shape[1])
+        held, new_order, _ = self._deal(len(weights), 0)
+        mixed = weights[np.ix_(new_order, order)] @ self._slab(block, weights.shape[1])
+        widths, mine = np.diff(cuts), held[self.group]
+        flat = self._all_to_all(mixed.ravel(), held * widths[self.group], mine * widths)
+        pieces = np.split(flat, mine * cuts[1:-1])
+        return np.hstack([piece.reshape(mine, width) for piece, width in zip(pieces, widths)])
+
+    def orthonormal(self, block: Array, count: int, metric: Callable[[Array], Array]) -> Array:
+        """Return the orthonormal members nearest to those of `block`, which must be independent."""
+        values, vectors = np.linalg.eigh(self.gram(block, metric(block), count))
+        values = np.maximum(values, 1e-15 * values.max(initial=0))
+        return self.mix(vectors / np.sqrt(values) @ vectors.T, block)
+
+
+def end_job_on_uncaught_errors() -> None:
+    """Abort all ranks when one dies of an exception; they would wait for it for ever."""
+    previous = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: Any) -> None:
+        rank = MPI.COMM_WORLD.rank
+        if getattr(error, "shared", False) and rank:
+            time.sleep(3)  # Rank 0 has the same error: let it print the only copy.
+        previous(kind, error, trace)
+        sys.stdout.flush()
+        sys.stderr.flush()
+        if not MPI.Is_finalized():
+            time.sleep(0.2)  # The launcher drops output that it has not yet passed on.
+            MPI.COMM_WORLD.Abort(1)
+
+    if MPI.COMM_WORLD.size > 1:
+        sys.excepthook = hook

@@ -1,0 +1,1 @@
+"""Experiments: residual, linearisation and forward solve."""

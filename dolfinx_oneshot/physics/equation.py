@@ -1,0 +1,114 @@
+"""The discrete equation of one experiment, at the present values of the user's Functions."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .. import compat
+from ..checks import Array
+from ..discrete.forms import Compiler, Derivative, Form, values_of
+from ..discrete.layout import Matrix
+from ..discrete.solvers import Role
+from ..discrete.spaces import Space
+from ..discrete.symbolic import contains, is_affine
+from ..errors import InputError
+from ..parallel import total
+from ..priors.joint import Unknown
+from .experiment import Experiment
+
+
+class Equation:
+    """M(u, p) = 0 on the free DOFs, with the state's prescribed DOFs given apart.
+
+    Attributes:
+        fixed: Which owned DOFs are prescribed.
+        linear: Whether the residual is affine in the state at the new level.
+    """
+
+    def __init__(self, experiment: Experiment, compiler: Compiler) -> None:
+        self.state, self.space = experiment.state, Space(experiment.state.function_space)
+        self.layout, self.compiler = self.space.layout, compiler
+        self.form, self._bcs = compiler.settle(experiment.F), experiment.bcs
+        self.fixed = self.space.constrained(self._bcs)
+        self.linear = is_affine(self.form, [self.state])
+        self.role = Role("", self.space.mesh.topology.dim, self.space.block_size)
+        self._sources = [(source, source.loads(self.space)) for source in experiment.sources]
+        self._residual = compiler(self.form)
+        self._derivatives: dict[Any, Derivative] = {}
+        self._diagonal: Form | None = None
+        self.prepare(self.state, self.layout)
+        jacobian = self._derivatives[self.state].form
+        if jacobian is None:
+            raise InputError(f"The derivative of F by the state {self.state.name} is zero.")
+        self.jacobian = jacobian
+
+    def load(self, p: Array, into: Any = None) -> None:
+        """Write owned values into the state, or into another Function of its space."""
+        (self.state if into is None else into).x.array[:] = self.layout.extend(p)
+
+    def prescribed(self) -> Array:
+        """Return the Dirichlet values, with zero at the free DOFs."""
+        values = np.zeros(self.layout.size)
+        compat.set_values(self._bcs, values)
+        return values[: self.layout.owned]
+
+    def residual(self) -> Array:
+        """Return the residual, with zero at the prescribed DOFs."""
+        residual = self.layout.reduce(self._residual.vector(self.layout))
+        for source, loads in self._sources:
+            residual -= loads @ source.values()
+        residual[self.fixed] = 0
+        return residual
+
+    def solve(
+        self, jacobian: Matrix, block: Array, transposed: bool = False, lasting: bool = False
+    ) -> Array:
+        """Solve with a Jacobian on the free DOFs; the result is zero on the others."""
+        role = replace(self.role, lasting=lasting)
+        solvers = self.compiler.context.solvers
+        return solvers.solve(jacobian.cut(self.fixed), role, block * ~self.fixed, transposed)
+
+    def prepare(self, by: Any, layout: Any) -> None:
+        """Compile the derivative by a Function or Constant, if the form has it."""
+        if by not in self._derivatives and contains(self.form, by):
+            self._derivatives[by] = Derivative(self.form, by, layout, self.compiler)
+
+    def derivative(self, by: Any) -> Matrix | None:
+        """Return a prepared derivative of the form, on all rows, or `None` if it is zero."""
+        return self._derivatives[by].matrix(self.layout) if by in self._derivatives else None
+
+    def loads_by(self, unknown: Unknown) -> Matrix | None:
+        """Return the derivative of the point sources' part of the residual, if it has one."""
+        loads = [-loads for source, loads in self._sources if source.strength is unknown.target]
+        return Matrix(sum(loads[1:], loads[0]), unknown.layout) if loads else None
+
+    def prescribed_by(self, unknown: Unknown) -> Matrix | None:
+        """Return the derivative of the Dirichlet values by an unknown, if they depend on it."""
+        values = values_of(unknown.target)
+        saved, values[:] = values.copy(), 0
+        before, values[:] = self.prescribed(), np.arange(1, len(values) + 1)
+        after, values[:] = self.prescribed(), saved
+        rows = np.flatnonzero(after != before)  # A condition copies entries: read off which.
+        if not total(self.layout.comm, len(rows)):
+            return None
+        entries = (np.ones(len(rows)), (rows, after[rows].astype(int) - 1))
+        shape = (self.layout.owned, unknown.layout.size)
+        return Matrix(scipy.sparse.csr_array(entries, shape), unknown.layout)
+
+    def prepare_diagonal(self) -> None:
+        """Compile a form for the Jacobian's diagonal alone, where that is known to be right."""
+        kinds = {integral.integral_type() for integral in self.form.integrals()}
+        simple = len(self.space.parts) == 1 and self.space.parts[0].pointwise
+        if compat.ASSEMBLES_DIAGONALS and simple and "interior_facet" not in kinds:
+            options = {**self.compiler.form_compiler_options, "part": "diagonal"}
+            self._diagonal = replace(self.compiler, form_compiler_options=options)(
+                self.jacobian.ufl
+            )
+
+    def diagonal(self) -> Array:
+        """Return the diagonal of the Jacobian."""
+        if self._diagonal is None:
+            return self.jacobian.matrix().local.diagonal()
+        return self.layout.reduce(self._diagonal.vector(self.layout))

@@ -1,0 +1,162 @@
+"""Experiments as the user states them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .. import compat
+from ..checks import floats, instance, listed
+from ..data.base import Data
+from ..discrete.symbolic import contains
+from ..errors import InputError
+from .sources import PointSource
+
+
+class Experiment:
+    """A stationary PDE and what was measured of it.
+
+    Args:
+        F: The residual, as for `dolfinx.fem.petsc.NonlinearProblem`: one form with a test function.
+        state: The Function that `F` is solved for. For a nonlinear form it holds the first guess.
+        bcs: Dirichlet conditions. Their values may be unknowns.
+        data: One set of measurements, or a list.
+        sources: Point sources on the right-hand side.
+        form_compiler_options: As for `dolfinx.fem.form`.
+        jit_options: As for `dolfinx.fem.form`.
+        entity_maps: As for `dolfinx.fem.form`, for coefficients on sub-meshes.
+    """
+
+    def __init__(
+        self,
+        F: ufl.Form,
+        state: fem.Function,
+        *,
+        bcs: Sequence[fem.DirichletBC] = (),
+        data: Data | Sequence[Data],
+        sources: PointSource | Sequence[PointSource] = (),
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+        entity_maps: Any = None,
+    ) -> None:
+        compat.require_real()
+        _check_residual(F, state)
+        self.F, self.state = F, state
+        self.bcs = listed("bcs", bcs or (), fem.DirichletBC, "a fem.dirichletbc", least=0)
+        self.data: list[Data] = listed("data", data, Data, "PointData or FormData")  # type: ignore[type-abstract]
+        self.sources = listed("sources", sources, PointSource, "a oneshot.PointSource", least=0)
+        self.form_compiler_options = dict(form_compiler_options or {})
+        self.jit_options, self.entity_maps = dict(jit_options or {}), entity_maps
+        for index, condition in enumerate(self.bcs):
+            if not compat.constrains(condition, state.function_space):
+                raise InputError(
+                    f"bcs[{index}] is not on the function space of {state.name} or on one of its "
+                    "sub-spaces, so it would be ignored. Build it on that very space."
+                )
+        for measured in self.data:
+            self._check_times(measured)
+
+    def _check_times(self, data: Data) -> None:
+        if data.times is not None and np.ptp(data.times) != 0:
+            raise InputError(
+                f"{data.where(None)} has several times, but the experiment is stationary. Use "
+                "TransientExperiment, or leave the times out."
+            )
+
+
+class TransientExperiment(Experiment):
+    """A time-dependent PDE, written as one time step, and what was measured of it.
+
+    Args:
+        F: The residual of one step from `previous` to `state`.
+        state: The Function at the new time level.
+        previous: The Function at the old level. It holds the initial state, before and after
+            every call. A prior on it makes the initial state an unknown.
+        dt: The Constant that is set to the length of each step.
+        times: The time levels, increasing, from that of the initial state.
+        time: A Constant that is set to the new level before each step.
+        update: Called with the new level before each step, to set boundary values and sources.
+            It is called many times over, and must depend on the time alone.
+        bcs: Dirichlet conditions.
+        data: Measurements with times. They are interpolated linearly between the levels.
+        **options: `sources` and the compiler's options, as for `Experiment`.
+    """
+
+    def __init__(
+        self,
+        F: ufl.Form,
+        state: fem.Function,
+        *,
+        previous: fem.Function,
+        dt: fem.Constant,
+        times: Any,
+        time: fem.Constant | None = None,
+        update: Callable[[float], Any] | None = None,
+        bcs: Sequence[fem.DirichletBC] = (),
+        data: Data | Sequence[Data],
+        **options: Any,
+    ) -> None:
+        self.times = floats("times", times)
+        if self.times.ndim != 1 or len(self.times) < 2 or (np.diff(self.times) <= 0).any():
+            raise InputError("times must be two or more increasing levels, from the initial one.")
+        super().__init__(F, state, bcs=bcs, data=data, **options)
+        self.previous = instance("previous", previous, fem.Function, "a fem.Function")
+        self.dt = instance("dt", dt, fem.Constant, "a fem.Constant, to be set at each step")
+        self.time, self.update = time, update
+        if time is not None:
+            instance("time", time, fem.Constant, "a fem.Constant, to be set at each step")
+        if update is not None and not callable(update):
+            raise InputError(f"update must be a function of the time, got {type(update).__name__}.")
+        if previous is state or not _same_space(previous.function_space, state.function_space):
+            raise InputError("previous must be a second Function in the space of the state.")
+        for name, item in (("previous", previous), ("dt", dt)):
+            if not contains(F, item):
+                raise InputError(f"F does not contain {name}. Write the time step with it.")
+
+    def _check_times(self, data: Data) -> None:
+        if data.times is None:
+            raise InputError(f"{data.where(None)} has no times. Give times=, or a column t.")
+        first, last = self.times[[0, -1]]
+        slack = 1e-9 * (last - first)
+        outside = ~((data.times >= first - slack) & (data.times <= last + slack))
+        if data.values is not None:
+            outside &= ~np.isnan(data.values.reshape(len(outside), -1)).all(axis=1)
+        if outside.any():
+            row = int(outside.argmax())
+            raise InputError(
+                f"{data.where(row)}: the time {data.times[row]:g} lies outside the run, from "
+                f"{first:g} to {last:g}. Extend times=, or check the units."
+            )
+
+
+def _same_space(one: Any, other: Any) -> bool:
+    return one.mesh is other.mesh and one.ufl_element() == other.ufl_element()
+
+
+def _check_residual(F: Any, state: Any) -> None:
+    if isinstance(F, list | tuple) or isinstance(state, list | tuple):
+        raise InputError(
+            "F and state must be one form and one Function, not lists of blocks. Put the fields "
+            "in one space with basix.ufl.mixed_element, and take them apart with ufl.split."
+        )
+    instance("F", F, ufl.Form, "a UFL form: the residual a − L, not an equation or a fem.form")
+    instance("state", state, fem.Function, "a fem.Function")
+    if state.x.array.dtype != np.float64:
+        raise InputError(f"The state holds {state.x.array.dtype}; only float64 is supported.")
+    arguments = F.arguments()
+    if any(argument.number() for argument in arguments):
+        raise InputError(
+            "F is a bilinear form: it has a trial function. Write the residual with the state "
+            "in its place, as in F = ufl.action(a, state) - L."
+        )
+    if len(arguments) != 1:
+        raise InputError(
+            "F must have one test function. For an energy E, use ufl.derivative(E, state); for "
+            "several fields, one space made with basix.ufl.mixed_element."
+        )
+    if not contains(F, state):
+        raise InputError(f"F does not contain the state {state.name}. Pass the Function in F.")
+    if not _same_space(arguments[0].ufl_function_space(), state.function_space):
+        raise InputError("The test function of F must be in the space of the state.")

@@ -1,0 +1,1 @@
+"""Gaussian priors, each in coordinates in which it is white noise."""

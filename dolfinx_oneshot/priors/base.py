@@ -1,0 +1,153 @@
+"""What a prior is, before and after it meets the mesh."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from ..checks import Array, floats
+from ..discrete.forms import Compiler, values_of
+from ..discrete.layout import Layout
+from ..errors import InputError
+from ..parallel import Team, total
+
+
+class Gaussian(ABC):
+    """A prior as u = mean + Lξ, where ξ is white noise in the inner product of `metric`.
+
+    The methods take blocks with one member a row, and this rank's entries along the row.
+
+    Attributes:
+        layout: How the unknown's values are spread over the ranks.
+        size: The entries of ξ on this rank.
+        dimension: The independent entries of ξ on all ranks.
+    """
+
+    layout: Layout
+    size: int
+    dimension: int
+
+    @property
+    @abstractmethod
+    def keys(self) -> Array:
+        """A number for each entry of ξ that does not change with the partition."""
+
+    @abstractmethod
+    def expand(self, xi: Array) -> Array:
+        """Return Lξ."""
+
+    @abstractmethod
+    def pull(self, gradients: Array) -> Array:
+        """Return L*g, which turns gradients by u into gradients by ξ."""
+
+    @abstractmethod
+    def metric(self, xi: Array) -> Array:
+        """Return Gξ, where ξᵀGξ = ‖u − mean‖²_C."""
+
+    @abstractmethod
+    def whiten(self, noise: Array) -> Array:
+        """Turn independent standard normal numbers into draws of ξ."""
+
+    @abstractmethod
+    def modes(self, team: Team, count: int) -> Array:
+        """Return an orthonormal basis of about the `count` leading modes, the same in all groups."""
+
+    def mode_count(self) -> int:
+        """Return how many modes hold all but a negligible part of the prior."""
+        return self.dimension
+
+    def variance(self, team: Team) -> Array:
+        """Return the exact variance of each value, for one `pull` per value."""
+        start, count = self.layout.offsets[self.layout.comm.rank], self.layout.offsets[-1]
+        variance, mine = np.zeros(self.layout.owned), team.share(count)
+        for first in range(0, len(mine), 64):
+            units = mine[first : first + 64, None] == start + np.arange(self.layout.owned)
+            pulled = self.pull(units.astype(float))
+            variance += total(team.mesh, np.einsum("ij,ij->i", pulled, self.metric(pulled))) @ units
+        return team.sum(variance)
+
+
+class Prior(ABC):
+    """A Gaussian prior on one Function or Constant, which thereby becomes an unknown.
+
+    Attributes:
+        unknown: The Function or Constant.
+        mean: Its prior mean, flat.
+    """
+
+    def __init__(self, unknown: Any, mean: Any) -> None:
+        self.unknown, self.mean = unknown, _flat_mean(unknown, mean)
+
+    @abstractmethod
+    def discretise(self, compiler: Compiler) -> Gaussian:
+        """Assemble the prior. All ranks call this together."""
+
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """Return the numbers that define the prior, for the record."""
+
+    def arrays(self) -> list[Array]:
+        """Return the arrays that all groups must agree on."""
+        return [self.mean, *(np.asarray(value, float) for value in self.settings().values())]
+
+
+def field(name: str, u: Any) -> Any:
+    """Return `u` if it is a whole Function."""
+    if not isinstance(u, fem.Function):
+        hint = " For a Constant, use NormalPrior." if isinstance(u, fem.Constant) else ""
+        raise InputError(f"{name} needs a fem.Function, got {type(u).__name__}.{hint}")
+    if len(u.function_space.component()):
+        raise InputError(f"{name} needs a whole Function, not a .sub() of one. Make it its own.")
+    return u
+
+
+def _flat_mean(unknown: Any, mean: Any) -> Array:
+    size = len(values_of(unknown))
+    if isinstance(mean, fem.Constant):
+        mean = mean.value
+    elif isinstance(unknown, fem.Function) and (isinstance(mean, fem.Function) or callable(mean)):
+        space = unknown.function_space
+        if isinstance(mean, fem.Function) and mean.function_space.mesh is not space.mesh:
+            raise InputError("mean must be on the unknown's mesh. Interpolate it there first.")
+        if hasattr(mean, "ufl_shape") and not isinstance(mean, fem.Function):
+            raise InputError("mean is a UFL expression. Interpolate it into a Function first.")
+        copy = fem.Function(space)
+        copy.interpolate(mean)
+        mean = copy.x.array
+    values = floats("mean", mean).ravel()
+    node = unknown.function_space.dofmap.index_map_bs if isinstance(unknown, fem.Function) else 1
+    if len(values) not in (1, node, size):
+        raise InputError(f"mean must be one number or {size} numbers, got {len(values)}.")
+    return np.resize(values, size)
+
+
+class Finite(Gaussian):
+    """u = mean + Σ ξᵢ basisᵢ, with the few ξᵢ on the first rank of the mesh."""
+
+    def __init__(self, layout: Layout, basis: Any) -> None:
+        self.layout, self.dimension, self._basis = layout, basis.shape[0], basis
+        self._shared = Layout.replicated(layout.comm, self.dimension)
+        self.size = self._shared.owned
+
+    @property
+    def keys(self) -> Array:
+        return np.arange(self.size)
+
+    def expand(self, xi: Array) -> Array:
+        return self._shared.extend(xi) @ self._basis
+
+    def pull(self, gradients: Array) -> Array:
+        return total(self.layout.comm, gradients @ self._basis.T)[:, : self.size]
+
+    def metric(self, xi: Array) -> Array:
+        return xi
+
+    def whiten(self, noise: Array) -> Array:
+        return noise
+
+    def modes(self, team: Team, count: int) -> Array:
+        return np.eye(self.dimension)[:, : self.size]
+
+    def variance(self, team: Team) -> Array:
+        return (self._basis**2).sum(axis=0)

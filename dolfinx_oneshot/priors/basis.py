@@ -1,0 +1,57 @@
+"""A prior on the coefficients of given Functions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from ..checks import Array, floats, listed, positive
+from ..discrete.forms import Compiler
+from ..discrete.spaces import Space
+from ..errors import InputError
+from ..parallel import total
+from .base import Finite, Gaussian, Prior, field
+
+
+class BasisPrior(Prior):
+    """u = mean + Σ cᵢ basisᵢ with independent cᵢ ~ N(0, σ²): zones, layers, pilot shapes.
+
+    Args:
+        u: The unknown Function.
+        basis: Functions in the space of `u`.
+        sigma: The standard deviation of the coefficients: a number, or one each.
+        mean: A number, a Function or a function of x.
+    """
+
+    def __init__(
+        self, u: fem.Function, basis: Sequence[fem.Function], *, sigma: Any, mean: Any = 0.0
+    ) -> None:
+        super().__init__(field("BasisPrior", u), mean)
+        shapes, space = listed("basis", basis, fem.Function, "a fem.Function"), u.function_space
+        for index, shape in enumerate(shapes):
+            other = shape.function_space
+            if other.mesh is not space.mesh or other.ufl_element() != space.ufl_element():
+                raise InputError(
+                    f"BasisPrior: basis[{index}] is not in the space of {u.name}. Interpolate "
+                    "it there first."
+                )
+        self.sigma = positive("BasisPrior: sigma", sigma, len(shapes))
+        self._basis = floats("BasisPrior: basis", [shape.x.array for shape in shapes])
+
+    def discretise(self, compiler: Compiler) -> Gaussian:
+        layout = Space(self.unknown.function_space).layout
+        basis = self._basis[:, : layout.owned]
+        empty = np.flatnonzero(total(layout.comm, np.abs(basis).sum(axis=1)) == 0)
+        if len(empty):
+            raise InputError(
+                f"BasisPrior: basis[{empty[0]}] is zero everywhere, so the prior is singular. "
+                "Does its zone hold no cell? Remove it, or refine the mesh."
+            )
+        return Finite(layout, self.sigma[:, None] * basis)
+
+    def settings(self) -> dict[str, Any]:
+        return {"sigma": self.sigma.tolist()}
+
+    def arrays(self) -> list[Array]:
+        return [*super().arrays(), self._basis]

@@ -1,0 +1,104 @@
+"""The prior of Guth, Schillings and Weissmann."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .. import compat
+from ..checks import Array, listed, number
+from ..discrete.forms import Compiler
+from ..discrete.spaces import Space, bounds
+from ..errors import InputError
+from ..parallel import together, total
+from .base import Gaussian, Prior, field
+from .elliptic import Elliptic, continuous_space
+
+
+class LaplacianPrior(Prior):
+    """A field with covariance β(τ − Δ)^−ν.
+
+    With Kφᵢ = μᵢMφᵢ and φᵢᵀMφᵢ = 1, for the stiffness and the consistent mass matrix, it is
+    u = mean + Σ √(β (τ + μᵢ)^−ν) ξᵢ φᵢ with independent standard normal ξᵢ.
+
+    Args:
+        u: The unknown Function.
+        beta: β, the amplitude.
+        tau: τ, an inverse squared length. Zero needs `bcs`.
+        nu: ν, the smoothness. An even number is fastest.
+        bcs: Boundary conditions at whose DOFs u equals its mean; their values are not used.
+        mean: A number, a Function or a function of x.
+    """
+
+    def __init__(
+        self,
+        u: fem.Function,
+        *,
+        beta: float,
+        tau: float,
+        nu: float = 2.0,
+        bcs: Sequence[fem.DirichletBC] = (),
+        mean: Any = 0.0,
+    ) -> None:
+        super().__init__(field("LaplacianPrior", u), mean)
+        self.beta, self.nu = number("LaplacianPrior: beta", beta), number("LaplacianPrior: nu", nu)
+        self.tau = number("LaplacianPrior: tau", tau, zero=True)
+        self.bcs = listed("bcs", bcs or (), fem.DirichletBC, "a fem.dirichletbc", least=0)
+        if self.tau == 0 and not self.bcs:
+            raise InputError(_SINGULAR)
+
+    def discretise(self, compiler: Compiler) -> Gaussian:
+        spaces = continuous_space(self.unknown)
+        space = spaces[1]
+        fixed = np.zeros(space.layout.owned, bool)
+        for condition in self.bcs:
+            fixed |= _fixed_dofs(condition, space)
+        held = np.bincount(space.components[fixed], minlength=space.block_size)
+        if self.tau == 0 and not total(space.layout.comm, held).all():
+            raise InputError(_SINGULAR)
+        if not total(space.layout.comm, (~fixed).sum()):
+            raise InputError("LaplacianPrior: bcs fixes every DOF, so nothing is left to estimate.")
+        mass, stiffness = space.mass(compiler), space.stiffness(compiler)
+        operator = mass.with_values(self.tau * mass.local.data + stiffness.local.data)
+        gaussian = Elliptic(spaces, operator, mass, self.nu, fixed, self.tau, compiler)
+        gaussian.scale = np.sqrt(self.beta)
+        return gaussian
+
+    def settings(self) -> dict[str, Any]:
+        return {"beta": self.beta, "tau": self.tau, "nu": self.nu}
+
+
+_SINGULAR = (
+    "LaplacianPrior with tau=0 is singular unless bcs fixes some DOFs: constant fields would "
+    "have infinite variance. Give bcs=, or a positive tau."
+)
+
+
+def _fixed_dofs(condition: Any, space: Space) -> Array:
+    """Return the owned DOFs under a boundary condition, which may be on another space."""
+    if compat.constrains(condition, space.dolfinx):
+        return space.constrained([condition])
+    from scipy.spatial import KDTree
+
+    own, (low, high) = space.coordinates, bounds(space.mesh)
+    other = condition.function_space
+    with together(space.layout.comm):
+        if (
+            len(other.component())
+            or other.element.space_dimension < space.dolfinx.element.space_dimension
+        ):
+            raise InputError(
+                "LaplacianPrior: bcs must be on the unknown's space, or on a whole Lagrange "
+                "space of at least its degree (degree 1 for a DG0 unknown)."
+            )
+    points = other.tabulate_dof_coordinates()[:, : own.shape[1]]
+    points = points[compat.constrained_dofs(condition) // other.dofmap.index_map_bs]
+    found = np.zeros(space.layout.size)
+    every = np.repeat(space.dolfinx.tabulate_dof_coordinates(), space.block_size, axis=0)
+    if len(points):
+        reach = 1e-9 * np.linalg.norm(high - low)
+        found += np.isfinite(
+            KDTree(points).query(every[:, : own.shape[1]], distance_upper_bound=reach)[0]
+        )
+    return space.layout.reduce(found) > 0

@@ -1,0 +1,110 @@
+"""A field of given standard deviation and correlation length."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..checks import Array, number, positive
+from ..discrete.forms import Compiler
+from ..discrete.layout import Matrix
+from ..discrete.spaces import bounds
+from ..parallel import Team, total
+from .base import Gaussian, Prior, field
+from .elliptic import Elliptic, continuous_space
+
+_ROBIN = 0.7  # times κ: keeps the correlation length near the boundary
+_PROBES = 64
+
+
+class MaternPrior(Prior):
+    """A Matérn field with a given pointwise standard deviation and correlation length.
+
+    Its smoothness is 2 − dim/2. The components of a vector are independent.
+
+    Args:
+        u: The unknown Function.
+        sigma: The standard deviation at each point, up to the boundary.
+        length: The distance at which the correlation has fallen to about 0.14: a number, or
+            one per axis.
+        mean: A number, a Function or a function of x.
+    """
+
+    def __init__(self, u: fem.Function, *, sigma: float, length: Any, mean: Any = 0.0) -> None:
+        super().__init__(field("MaternPrior", u), mean)
+        self.sigma = number("MaternPrior: sigma", sigma)
+        self.length = positive("MaternPrior: length", length, u.function_space.mesh.geometry.dim)
+
+    def discretise(self, compiler: Compiler) -> Gaussian:
+        spaces = continuous_space(self.unknown)
+        space, mesh = spaces[1], spaces[1].mesh
+        reach = self.length**2 / (8 * (2 - mesh.topology.dim / 2))  # 1/κ² along each axis
+        tensor, n = fem.Constant(mesh, np.diag(reach)), ufl.FacetNormal(mesh)
+        trial, test = ufl.TrialFunction(space.dolfinx), ufl.TestFunction(space.dolfinx)
+        product = ufl.inner(trial, test)
+        inside = product + ufl.inner(ufl.dot(ufl.grad(trial), tensor), ufl.grad(test))
+        robin = _ROBIN * ufl.sqrt(ufl.dot(n, tensor * n)) * product
+        operator, mass = compiler(inside * ufl.dx + robin * ufl.ds).matrix(), space.mass(compiler)
+        free = np.zeros(space.layout.owned, bool)
+        shift = float(np.exp(-np.log(reach).mean()))
+        gaussian = Elliptic(spaces, operator, mass, 2, free, shift, compiler)
+        variance = _pointwise_variance(gaussian, operator, mass, compiler.context.team)
+        gaussian.scale = self.sigma / np.sqrt(variance)
+        return gaussian
+
+    def settings(self) -> dict[str, Any]:
+        return {"sigma": self.sigma, "length": self.length.tolist()}
+
+
+def _pointwise_variance(field: Elliptic, operator: Matrix, mass: Matrix, team: Team) -> Array:
+    """Estimate the diagonal of A⁻¹MA⁻¹.
+
+    It takes one solve per DOF to get exactly, and sampling is noisy. But it depends only on
+    how near the boundary is and how coarse the cells are: so compute it at a few DOFs that
+    differ most in those features, and interpolate between them.
+    """
+    from scipy.interpolate import RBFInterpolator
+
+    comm, diagonal = team.mesh, operator.local.diagonal()
+    once = field.solve(mass(np.ones(field.size)))
+    twice = field.solve(mass(once))
+    cell = mass.local.diagonal()
+    alone = cell / diagonal**2  # the variance if the DOF were cut off from its neighbours
+    typical = field.shift ** (
+        -field.space.mesh.topology.dim / 2
+    )  # the volume of one correlation cell
+    features = np.column_stack(
+        [
+            3 * np.log(np.abs(once)),
+            3 * np.log(np.abs(twice)),
+            np.log1p(cell / typical),
+            2 * np.sqrt(cell / diagonal),
+            np.sqrt(alone * typical) / (1 + np.sqrt(alone * typical)),
+        ]
+    )
+    low, high = bounds(field.space.mesh)
+    # Symmetric meshes are full of ties, which must fall the same way on every partition.
+    place = (field.space.coordinates - low) / np.linalg.norm(high - low)
+    jitter = 1 + 1e-3 * np.sin(
+        place @ [391.7, 547.3, 733.1][: place.shape[1]] + field.space.components
+    )
+    distance, chosen = np.full(field.size, 1e3), []
+    for _ in range(_PROBES):
+        score = np.append(distance * jitter, 0)
+        best = int(score.argmax())
+        offers = comm.allgather((score[best], comm.rank, best, features[best : best + 1]))
+        gap, rank, dof, found = max(offers, key=lambda offer: offer[0])
+        if gap < 1e-3:
+            break
+        chosen.append((rank, dof, found[0]))
+        distance = np.minimum(distance, np.linalg.norm(features - found, axis=1))
+    mine = team.share(len(chosen))
+    units = np.zeros((len(mine), field.size))
+    for unit, index in zip(units, mine):
+        if chosen[index][0] == comm.rank:
+            unit[chosen[index][1]] = 1
+    green = field.solve(units)
+    exact = team.gather(total(comm, np.einsum("ij,ij->i", green, mass(green))), len(chosen))
+    fit = RBFInterpolator([found for *_, found in chosen], np.log(exact), kernel="linear", degree=0)
+    return np.exp(fit(features)) if field.size else np.zeros(0)

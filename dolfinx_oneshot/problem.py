@@ -1,0 +1,285 @@
+"""The inverse problem: checks the parts and joins them."""
+
+import copy
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from .checks import Array, instance, listed, number, whole
+from .discrete.context import Context
+from .discrete.forms import Compiler
+from .errors import ConvergenceError, InputError
+from .methods.base import Method, Run
+from .methods.eki import EKI
+from .noise import normal
+from .output import identity
+from .output.checkpoint import Checkpoint
+from .output.progress import Progress
+from .output.result import Result
+from .parallel import Team, together
+from .physics import agreement
+from .physics.checks import check_unknowns, check_update, first_solve
+from .physics.experiment import Experiment
+from .physics.forward import Forward
+from .physics.holdings import borrowed, deliver
+from .priors.base import Prior
+from .priors.joint import Unknowns
+from .states.base import Estimate, State, StateSystem
+from .states.finite_element import FiniteElement
+
+
+class InverseProblem:
+    """Experiments, and priors on their unknowns. All ranks must call its methods together.
+
+    Args:
+        experiments: One experiment, or a list of them that share the unknowns.
+        priors: One prior, or a list. An unknown is whatever a prior names.
+        prior_weight: The paper's α₁, a factor on the prior's part of the objective.
+        model_variance: A number c gives the paper's Γ̂ = c·I for the assembled residual. By
+            default the residual is scaled by itself.
+        comm: The ranks that work on the problem. Those that share a mesh form a group, and
+            the members are dealt out over the groups.
+    """
+
+    def __init__(
+        self,
+        experiments: Experiment | Sequence[Experiment],
+        priors: Prior | Sequence[Prior],
+        *,
+        prior_weight: float = 1.0,
+        model_variance: float | None = None,
+        comm: MPI.Intracomm = MPI.COMM_WORLD,
+    ) -> None:
+        with together(instance("comm", comm, MPI.Intracomm, "an MPI communicator")):
+            self.experiments = listed("experiments", experiments, Experiment, "an Experiment")
+            self.priors: list[Prior] = listed(
+                "priors", priors, Prior, "a prior such as MaternPrior(u, ...)"
+            )  # type: ignore[type-abstract]
+            self._weight = number("prior_weight", prior_weight)
+            self._variance = (
+                None if model_variance is None else number("model_variance", model_variance)
+            )
+            mesh_comm = _mesh_comm(self.experiments, self.priors)
+        self._comm, team = comm, Team(comm, mesh_comm)
+        agreement.check_statement(
+            team, self.experiments, self.priors, [self._weight, self._variance or 0]
+        )
+        self._context = Context(team)
+        with self._context.open():
+            first = self.experiments[0]
+            unknowns = Unknowns(self.priors, Compiler(self._context, jit_options=first.jit_options))
+            self._forward = Forward(self.experiments, unknowns, self._weight, self._context)
+            check_unknowns(self._forward)
+            with borrowed(self._forward):
+                for model in self._forward.models:
+                    check_update(model)
+
+    def predict(self, *, petsc_options: Mapping[str, Any] | None = None) -> Array:
+        """Return the observations, flat and in the order given, at the unknowns' present values.
+
+        They come from a real forward solve, whose solution is left in the state. Missing
+        values have no prediction.
+
+        Args:
+            petsc_options: As for `solve`.
+        """
+        forward = self._forward
+        with self._context.open(petsc_options):
+            with borrowed(forward):
+                u = forward.unknowns.get()
+                agreement.check_values(forward, [u])
+                solution = first_solve(forward, u, "the unknowns' present values")
+            deliver(forward, u, solution.states)
+            return forward.team.exchange(solution.predictions)[0]
+
+    def draw(self, seed: int = 0, *, petsc_options: Mapping[str, Any] | None = None) -> None:
+        """Set the unknowns to a draw from their priors, whatever `prior_weight` is.
+
+        Args:
+            seed: The draw depends on it alone, not on the ranks.
+            petsc_options: As for `solve`.
+        """
+        unknowns = self._forward.unknowns
+        with self._context.open(petsc_options):
+            xi = unknowns.draw(self._seed(seed), "prior", np.arange(1))[0]
+            unknowns.set(unknowns.mean + unknowns.expand(xi))
+
+    def simulate(
+        self, seed: int = 0, *, petsc_options: Mapping[str, Any] | None = None
+    ) -> "InverseProblem":
+        """Return this problem with simulated data: `predict()` plus noise of the stated size.
+
+        Args:
+            seed: The seed of the noise.
+            petsc_options: As for `solve`.
+        """
+        values = self.predict(petsc_options=petsc_options)
+        noise = normal(self._seed(seed), "noise", np.arange(1), np.arange(len(values)))[0]
+        simulated = iter(
+            [
+                each.data.with_values(values[rows] + each.colour(noise[rows]), each.width)
+                for rows, each in self._forward.sets
+            ]
+        )
+        experiments = [copy.copy(experiment) for experiment in self.experiments]
+        for experiment in experiments:
+            experiment.data = [next(simulated) for _ in experiment.data]
+        return InverseProblem(
+            experiments,
+            self.priors,
+            prior_weight=self._weight,
+            model_variance=self._variance,
+            comm=self._comm,
+        )
+
+    def _seed(self, seed: Any) -> int:
+        agreement.check_call(self._context.team, f"seed={seed}")
+        return whole("seed", seed, least=0)
+
+    def solve(
+        self,
+        *,
+        state: State = FiniteElement(),  # noqa: B008  Frozen.
+        method: Method = EKI(),  # noqa: B008
+        seed: int = 0,
+        progress: bool = True,
+        checkpoint: str | PathLike[str] | None = None,
+        raise_on_failure: bool = True,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> Result:
+        """Find the unknowns, from the prior mean, and leave them and the state in their Functions.
+
+        Args:
+            state: `FiniteElement()`, `Network()` or `Reduced()`.
+            method: `EKI()`, `EKIFlow(...)` or `QuasiNewton()`.
+            seed: All draws depend on it alone, not on the ranks.
+            progress: Whether the first rank shows progress.
+            checkpoint: A file to save progress in, and to resume from if it exists.
+            raise_on_failure: If false, a solve that has not converged returns its result.
+            petsc_options: Options for this call, under the prefix `oneshot_`: `ts_*` for the
+                stepper, `ksp_*` and `pc_*` for the PDE, `prior_ksp_*` and `prior_pc_*` for the priors.
+
+        Raises:
+            InputError: The problem cannot be solved as stated. The Functions are unchanged.
+            ConvergenceError: The solve has not converged. The best estimate is in the
+                Functions and in the error's `result`.
+        """
+        forward, team, started = self._forward, self._context.team, time.monotonic()
+        with together(team.comm):
+            instance("state", state, State, "FiniteElement(), Network() or Reduced()")  # type: ignore[type-abstract]
+            instance("method", method, Method, "EKI(), EKIFlow(...) or QuasiNewton()")  # type: ignore[type-abstract]
+            instance("petsc_options", petsc_options or {}, Mapping, "a dictionary")  # type: ignore[type-abstract]
+            path = None if checkpoint is None else Path(checkpoint)
+            settings = self._settings(state, method) | {"seed": whole("seed", seed, least=0)}
+        agreement.check_call(team, f"{settings}, checkpoint: {path is not None}")
+        if np.isnan(forward.data).any():
+            raise InputError(
+                "Some data have no values yet. Give them, or solve problem.simulate()."
+            )
+        with self._context.open(petsc_options), closing(Progress(progress and team.root)) as shown:
+            with borrowed(forward):
+                agreement.check_values(forward)
+                first = first_solve(forward, forward.unknowns.mean, "the prior mean")
+                system = state.build(forward, first, method.request(), self._variance)
+                run = method.start(system, int(seed))
+                _integrate(run, system, shown, path, settings)
+                estimate = _verdict(run, system)
+                ensemble = None if run.ensemble is None else system.values(run.ensemble)
+            deliver(forward, estimate.u, estimate.states)
+            record = {
+                "seed": int(seed),
+                "settings": settings
+                | {"petsc_options": {k: str(v) for k, v in (petsc_options or {}).items()}},
+                "ensemble_size": run.ensemble_size,
+                "ranks": team.comm.size,
+                "ranks_per_mesh": team.mesh.size,
+                "seconds": time.monotonic() - started,
+            }
+            result = Result(forward, estimate, run, ensemble, record, petsc_options)
+            shown.close()
+            shown.say(repr(result))
+        if raise_on_failure and not result.converged:
+            error = ConvergenceError(
+                f"{result!r} The best estimate is this error's .result.", result
+            )
+            error.shared = team.comm.size == MPI.COMM_WORLD.size  # type: ignore[attr-defined]
+            raise error
+        return result
+
+    def _settings(self, state: State, method: Method) -> dict[str, Any]:
+        return {
+            "state": identity.describe(state),
+            "method": identity.describe(method),
+            "priors": [{"name": type(prior).__name__} | prior.settings() for prior in self.priors],
+            "prior_weight": self._weight,
+            "model_variance": self._variance,
+        }
+
+
+def _mesh_comm(experiments: list[Experiment], priors: list[Prior]) -> MPI.Intracomm:
+    """Return the communicator that all meshes share, after checking the priors' unknowns."""
+    unknowns = [prior.unknown for prior in priors]
+    if len(set(map(id, unknowns))) < len(unknowns):
+        raise InputError("Two priors name the same unknown. Give each unknown one prior.")
+    functions = [e.state for e in experiments] + [
+        u for u in unknowns if isinstance(u, fem.Function)
+    ]
+    comms = [function.function_space.mesh.comm for function in functions]
+    if any(comm.Compare(comms[0]) not in (MPI.IDENT, MPI.CONGRUENT) for comm in comms):
+        raise InputError("All meshes of a problem must be built on the same communicator.")
+    return comms[0]
+
+
+def _integrate(
+    run: Run, system: StateSystem, shown: Progress, path: Path | None, settings: dict[str, Any]
+) -> None:
+    def show() -> None:
+        with together(run.team.mesh):  # Even printing fails on a full disk.
+            shown.show(run)
+
+    if path is None:
+        if not run.reason:
+            run.integrate(show)
+        return
+    fingerprint = identity.fingerprint(system.forward, system.first, settings)
+    checkpoint = Checkpoint(path, run, system.keys, fingerprint, identity.partition(system.forward))
+
+    def watch() -> None:
+        checkpoint.after_step()
+        show()
+
+    with checkpoint.catching_signals():
+        if checkpoint.load():
+            shown.say(f"resuming {path} after step {run.steps}")
+        else:
+            checkpoint.save()  # A path that cannot be written should fail now, not in an hour.
+        if not run.reason:
+            run.integrate(watch)
+
+
+def _verdict(run: Run, system: StateSystem) -> Estimate:
+    """Return the estimate, and withdraw the run's claim to convergence unless it holds up."""
+    estimate = system.conclude(run.estimate)
+    objective, _, model_error = run.team.agree(*estimate.check)
+    if not run.settled:
+        return estimate
+    if not np.isfinite(objective):
+        run.stop(False, "the PDE cannot be solved at the estimate")
+    elif model_error >= 1:
+        run.stop(False, f"the state is {model_error:.2g} σ from solving the PDE. {system.remedy}")
+    elif (
+        lower := system.lower_objective(run.estimate, estimate)
+    ) < objective - 1 - 0.1 * objective:
+        run.stop(
+            False,
+            f"the method stalled, though one finite-element step lowers the objective to {lower:.5g}. {system.remedy}",
+        )
+    return estimate

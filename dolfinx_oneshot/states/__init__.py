@@ -1,0 +1,1 @@
+"""What stands for the state. Each makes a least-squares system of the experiments."""

@@ -1,0 +1,111 @@
+"""What a state is, and what all its systems share."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..checks import Array
+from ..errors import InputError, SolveError
+from ..methods.base import Request
+from ..methods.system import Check, System
+from ..physics.forward import Forward, Solution
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An estimate, with the real forward solve that vouches for it.
+
+    Attributes:
+        xi: The prior's coordinates of the unknowns.
+        u: Their values.
+        states: The one-shot state of each experiment.
+        solution: The forward solve at `u`, or `None` if it failed.
+    """
+
+    xi: Array
+    u: Array
+    states: list[Array]
+    solution: Solution | None
+    check: Check
+
+
+class StateSystem(System):
+    """A system that is made of experiments.
+
+    Attributes:
+        first: The forward solve at the prior mean.
+        remedy: What to try if the estimate does not hold up.
+    """
+
+    remedy = "Tighten the linear solver's tolerance, or use more members or method=EKI()"
+
+    def __init__(self, forward: Forward, first: Solution) -> None:
+        self.forward, self.first, self.team = forward, first, forward.team
+
+    def reserve(self, numbers: float, what: str, way_out: str) -> None:
+        self.forward.context.reserve(numbers, what, way_out)
+
+    @abstractmethod
+    def conclude(self, v: Array) -> Estimate:
+        """Return what a vector of the system stands for."""
+
+    def check(self, v: Array) -> Check:
+        return self.conclude(v).check
+
+    def values(self, members: Array) -> Array:
+        """Return the values of the unknowns for each member."""
+        return self.forward.unknowns.mean + self.forward.unknowns.expand(members)
+
+    def lower_objective(self, v: Array, estimate: Estimate) -> float:
+        """Return an objective that a step from the estimate reaches, if the method may have missed it."""
+        return estimate.check.objective
+
+    def judge(
+        self, xi: Array, u: Array, states: list[Array] | None, solution: Solution | None = None
+    ) -> Estimate:
+        """Compare one-shot states with solved ones; without any, the solved ones stand for them."""
+        forward = self.forward
+        try:
+            solution = solution or forward.solve(u, self.first.states)
+        except SolveError:
+            return Estimate(xi, u, states or self.first.states, None, Check(np.inf, np.inf, np.inf))
+        errors = np.zeros(forward.count)
+        for index, (model, rows) in enumerate(zip(forward.models, forward.rows)):
+            state = (states or solution.states)[index]
+            found = model.evaluate(u[None], state[None])
+            errors[rows] = found.observations[0] - solution.predictions[rows]
+            if states is None:  # What one more Newton step would change, as after a loose solve.
+                errors[rows] += model.linearise(u, state).push(sources=found.residuals)[0]
+        sizes = [
+            np.sqrt(np.mean(x**2))
+            for x in (forward.misfits(solution.predictions), forward.whiten(errors))
+        ]
+        check = Check(forward.objective(xi, solution), *map(float, sizes))
+        return Estimate(xi, u, states or solution.states, solution, check)
+
+
+class State(ABC):
+    """The settings of a state. It holds nothing of a run, so it can be used again."""
+
+    @abstractmethod
+    def build(
+        self, forward: Forward, first: Solution, request: Request, model_variance: float | None
+    ) -> StateSystem:
+        """Return the system that a method asks for.
+
+        Args:
+            forward: The experiments.
+            first: Their solution at the prior mean.
+            request: What the method needs.
+            model_variance: The paper's c in Γ̂ = c·I, or `None` to scale the residual by itself.
+        """
+
+    def refuse_penalty(self, request: Request) -> None:
+        """Refuse a penalty where the PDE holds exactly."""
+        if request.penalty:
+            raise InputError(
+                f"A penalty means nothing to this method with {type(self).__name__}(), whose state "
+                "satisfies the PDE exactly, as at λ = ∞. Leave penalty= out, or use state=Network(), "
+                "or EKIFlow or QuasiNewton with state=FiniteElement()."
+            )
