@@ -97,7 +97,7 @@ class AimedRun(Run):
 
         plain = solve(0 * gradient, 0.0)
         distance = np.sqrt(max(-self._dot(gradient, plain), 0))
-        rate = np.clip(distance / self.distance, 0.02, 0.95) if self.distance else 0.95
+        rate = np.clip(distance / self.distance, 0.1, 0.95) if self.distance else 0.95
         size = np.sqrt(alpha * self._dot(point.xi, point.xi))
         tolerance = max(_TOLERANCE * min(1.0, size), 3e-7 * np.sqrt(objective), 1e-12)
         close = distance * rate / (1 - rate) <= tolerance or distance <= tolerance

@@ -92,7 +92,7 @@ class RedrawnRun(StagedRun):
             self.interrupted("all members failed: they give NaN, infinity or absurdly large values")
             return
         length = self.step_size
-        for _ in range(30):
+        for _ in range(45):
             gain = kalman_gain(gram, length)
             first = -gain(projections)
             # Follow the valley's curvature, for one more evaluation.
@@ -105,9 +105,9 @@ class RedrawnRun(StagedRun):
             if value < loss:
                 self.mean, residual, self.time = self.mean + step, trial, self.time + length
                 self.recent = np.vstack([self.recent[1 - _RECENT :], step])
-                self.step_size = min(5 * length, 1e15)
+                self.step_size = min(10 * length, 1e15)
                 break
-            length /= 3
+            length /= 2
         else:
             value, length = loss, 0.0
         self.losses.append(value)
@@ -130,15 +130,17 @@ class RedrawnRun(StagedRun):
                 self.clock = _END_TIME
             self.losses, self.done = [], np.log1p(self.clock) / np.log(10 * _END_TIME)
             return
-        patience = _PATIENCE * -(-self.system.dimension // (self.ensemble_size or 1))
-        stalled = not length or (
-            len(losses) > patience and losses[-1 - patience] - losses[-1] < STALL * (losses[-1])
-        )
-        if stalled or len(losses) > _STAGE_STEPS * patience // _PATIENCE:
+        rounds = -(-self.system.dimension // (self.ensemble_size or 1))  # steps to see every axis
+        stalled = not length or self._stalled(_PATIENCE * rounds)
+        if stalled or len(losses) > _STAGE_STEPS * rounds:
             self.losses, self.step_size = [], self.step_size / 10 if length else 1e-3
-            self.end_stage(
-                stalled, f"the loss was still falling after {len(losses) - 1} steps at the last λ"
-            )
+            self.end_stage(stalled, "the loss was still falling at the last λ")
 
-
-STALL = 1e-4
+    def _stalled(self, patience: int) -> bool:
+        """Return whether the loss has stopped falling, or only creeps while the unknowns rest."""
+        if len(self.losses) <= patience:
+            return False
+        fall = 1 - self.losses[-1] / self.losses[-1 - patience]
+        moved, size = (x[: self.system.leading] for x in (self.recent.sum(axis=0), self.mean))
+        resting = total(self.team.mesh, moved @ moved - 0.02**2 * size @ size)
+        return fall < (4e-3 if self.team.agree(resting)[0] < 0 else 1e-4)

@@ -53,11 +53,13 @@ class Penalised(System):
 
     Attributes:
         rows: The entries of G on this rank.
+        leading: How many of a vector's first entries on this rank belong to the unknowns.
         first_penalty: A good λ to start from, or `None` if G has no PDE residual.
         exact: Whether the state can satisfy the PDE exactly, so that a larger λ is never worse.
     """
 
     rows: int
+    leading: int = 0
     first_penalty: float | None = None
     exact: bool = True
 

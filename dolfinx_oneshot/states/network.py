@@ -112,8 +112,14 @@ class _Trained(Ansatz):
 
     def start(self, seed: int, index: int) -> Array:
         weights = normal(seed, "weights", np.array([index]), np.arange(self.dimension))
-        for last in self._network.layers(weights)[-1]:
-            last *= LAST
+        # Steps in the first layer, the later ones unsaturated, and an output near zero: in trials
+        # this reached a given loss in about half the steps of standard normal weights.
+        layers = self._network.layers(weights)
+        for matrices, biases in layers[1:-1]:
+            biases[...] = biases / 2 - self._network.offset * matrices.sum(axis=2, keepdims=True)
+        for arrays, factor in ((layers[0], 2.0), (layers[-1], 0.01)):
+            for array in arrays:
+                array *= factor
         return weights[0, : self.size]
 
     def changes(self, parameters: Array) -> Array:
@@ -134,9 +140,6 @@ class _Trained(Ansatz):
             self._shared.extend(parameters), self._points, by_outputs.reshape(shape)
         )
         return total(self._comm, by_weights)[: self.size]
-
-
-LAST = 0.1
 
 
 def _even(times: Array) -> Array:

@@ -92,6 +92,7 @@ class OneShot(ModalSystem, Penalised):
             )
             for i in range(len(forward.models))
         ]
+        self.leading = self.size
         self._ansatzes = [ansatz(residual) for residual in self._residuals]
         self._parameters = _slices([a.size for a in self._ansatzes], self.size)
         self._models = _slices([state.size for state in first.states], 0)

@@ -42,6 +42,11 @@ class Perceptron:
             self._activate = activation
             self._slope = lambda x: (activation(x + 1e-5) - activation(x - 1e-5)) / 2e-5
 
+    @property
+    def offset(self) -> float:
+        """The activation's value at zero."""
+        return float(self._activate(np.zeros(1))[0])
+
     def layers(self, weights: Array) -> list[tuple[Array, Array]]:
         """Return views of each layer's matrices and biases, for a block of weights."""
         layers, at = [], 0
