@@ -62,8 +62,8 @@ def _wait(request: MPI.Request, timeout: float = np.inf) -> bool:
         waited = time.monotonic() - start
         if waited > timeout:
             return False
-        if waited > 2e-3:
-            time.sleep(2e-4)
+        if waited > 0.02:
+            time.sleep(5e-4)
         else:
             os.sched_yield()
     return True
@@ -206,8 +206,15 @@ class Team:
 
     def exchange(self, value: Any) -> list[Any]:
         """Return every group's `value`."""
+        if self.groups == 1:
+            return [value]
+        ours = np.frombuffer(pickle.dumps(value), np.uint8)
+        sizes = np.zeros(self.groups, int)
         self._meet(())
-        return self.across.allgather(value)
+        _wait(self.across.Iallgather(np.array([len(ours)]), sizes))
+        received = np.empty(sizes.sum(), np.uint8)
+        _wait(self.across.Iallgatherv(ours, [received, sizes]))
+        return [pickle.loads(part.data) for part in np.split(received, np.cumsum(sizes)[:-1])]
 
     def sum(self, values: Array) -> Array:
         """Add an array over the groups."""

@@ -14,6 +14,7 @@ _SPREAD = 1e-6
 _MOST_MEMBERS = 1000
 _RECENT = 5  # steps whose directions the next members keep
 _PATIENCE, _STAGE_STEPS = 5, 150
+_ABREAST = 4  # step lengths that are tried at once
 _END_TIME = 1e10  # of Algorithm 2's clock
 
 
@@ -42,12 +43,8 @@ class RedrawnRun(StagedRun):
         self._seed, self.step_size, self.recent = seed, 1e-3, np.zeros((0, system.size))
         self.losses: list[float] = []
         self.clock, self.examined = 0.0, self.penalty
-        residual = self._evaluate(self.mean)
+        residual = system.evaluate(self.mean[None])[0]
         self.report(residual, self.loss(residual))
-
-    def _evaluate(self, v: Array) -> Array:
-        self.evaluations += 1
-        return self.system.evaluate(v[None])[0]
 
     def _directions(self) -> Array:
         """Return orthonormal directions: all axes, or else the last steps and random ones."""
@@ -75,13 +72,13 @@ class RedrawnRun(StagedRun):
 
     def step(self) -> None:
         team, directions = self.team, self._directions()
-        count, mine = len(directions), team.share(len(directions))
-        residual, anomalies, failed = self._anomalies(directions[mine])
+        count = len(directions)
+        residual, anomalies, failed = self._anomalies(directions[team.share(count)])
         weighed = self.system.weigh(anomalies, self.penalty)
         gram = team.gram(anomalies, weighed, count)
 
-        def project(vector: Array) -> Array:
-            return team.gather(total(team.mesh, weighed @ vector), count)
+        def project(block: Array) -> Array:
+            return team.gather(total(team.mesh, weighed @ block.T), count).T
 
         self.evaluations += count + 1
         self.failed += int(team.sum(np.array([failed]))[0])
@@ -91,25 +88,33 @@ class RedrawnRun(StagedRun):
             self.report(residual, loss)
             self.interrupted("all members failed: they give NaN, infinity or absurdly large values")
             return
-        length = self.step_size
-        for _ in range(45):
-            gain = kalman_gain(gram, length)
-            first = -gain(projections)
-            # Follow the valley's curvature, for one more evaluation.
-            probe = self._evaluate(self.mean + 0.1 * first @ directions)
-            curvature = 20 * (10 * project(probe - residual) - gram @ first)
-            step = (first - gain(curvature) / 2) @ directions
-            trial = self._evaluate(self.mean + step)
-            value = self.loss(trial)
-            self.failed += not value < 1e100
-            if value < loss:
-                self.mean, residual, self.time = self.mean + step, trial, self.time + length
+        value, length = loss, 0.0
+        # The first groups each try one length. The longest that helps wins, however many try.
+        abreast = min(team.groups, _ABREAST)
+        trying = team.group < abreast
+        for lengths in (self.step_size * 0.5 ** np.arange(48)).reshape(-1, abreast):
+            probes, outcome = np.zeros((0, len(residual))), None
+            if trying:
+                gain = kalman_gain(gram, lengths[team.group])
+                first = -gain(projections)
+                probes = self.system.evaluate(self.mean + 0.1 * first[None] @ directions) - residual
+            bends = project(team.gather(probes, abreast))
+            if trying:  # Follow the valley's curvature, for that one more evaluation.
+                curvature = 20 * (10 * bends[team.group] - gram @ first)
+                step = (first - gain(curvature) / 2) @ directions
+                trial = self.system.evaluate((self.mean + step)[None])[0]
+                outcome = self.own_loss(trial), step, trial
+            for tried, (found, step, trial) in zip(lengths, team.exchange(outcome)):
+                self.evaluations += 2
+                self.failed += not found < 1e100
+                if found < loss:
+                    value, length, residual = found, float(tried), trial
+                    break
+            if length:
+                self.mean, self.time = self.mean + step, self.time + length
                 self.recent = np.vstack([self.recent[1 - _RECENT :], step])
                 self.step_size = min(10 * length, 1e15)
                 break
-            length /= 2
-        else:
-            value, length = loss, 0.0
         self.losses.append(value)
         self.report(residual, value)
         self._raise_penalty(length, loss)

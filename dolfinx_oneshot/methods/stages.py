@@ -40,10 +40,14 @@ class StagedRun(Run):
         else:
             self.penalty = system.first_penalty or np.inf
 
-    def loss(self, residual: Array) -> float:
-        """Return ½‖G(v) − ŷ‖²_Γ, the same on all ranks."""
+    def own_loss(self, residual: Array) -> float:
+        """Return ½‖G(v) − ŷ‖²_Γ as this group finds it."""
         weighed = self.system.weigh(residual[None], self.penalty)[0]
-        return self.team.agree(total(self.team.mesh, residual @ weighed) / 2)[0]
+        return float(total(self.team.mesh, residual @ weighed)) / 2
+
+    def loss(self, residual: Array) -> float:
+        """Return the loss, the same on all ranks."""
+        return self.team.agree(self.own_loss(residual))[0]
 
     def report(self, residual: Array, loss: float) -> None:
         """Record the present mean, given its G(v) − ŷ."""
