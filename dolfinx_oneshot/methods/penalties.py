@@ -8,6 +8,8 @@ import numpy as np
 from ..checks import floats, instance, number
 from ..errors import InputError
 
+LARGEST = 1e100  # A flowing λ stops here, short of overflow.
+
 
 class PenaltySequence:
     """Algorithm 1: minimise for each λ in turn, redrawing the members in between.

@@ -68,7 +68,7 @@ class QuasiNewtonRun(StagedRun):
         self._value = lru_cache(maxsize=4)(self._evaluate)
         self.inverse, self.taken = np.zeros((0, 0)), 0
         self.losses: list[float] = []
-        self._observe()
+        self.observe()
 
     def _whole(self, part: Array) -> Array:
         return np.concatenate(self.team.mesh.allgather(part))[self._order]
@@ -86,10 +86,6 @@ class QuasiNewtonRun(StagedRun):
             self.failed += 1
             return np.inf, np.zeros(len(both) - 1)
         return both[-1], both[:-1]
-
-    def _observe(self) -> None:
-        residual = self.system.evaluate(self.mean[None])[0]
-        self.report(residual, self.loss(residual))
 
     def step(self) -> None:
         from scipy.optimize import line_search
@@ -123,7 +119,7 @@ class QuasiNewtonRun(StagedRun):
                     self.mean, self.step_size = new[self._mine], float(length)
                     self.losses = [*self.losses[-_PATIENCE:], float(loss(new))]
         self.time, self.taken = self.time + 1, self.taken + 1
-        self._observe()
+        self.observe()
         flat = (
             len(self.losses) > _PATIENCE
             and self.losses[0] - self.losses[-1] < 1e-10 * self.losses[-1]

@@ -54,6 +54,11 @@ class StagedRun(Run):
         misfit, size = self.system.measure(residual)
         self.record(penalty=self.penalty, loss=loss, misfit=misfit, residual=size)
 
+    def observe(self) -> None:
+        """Evaluate the present mean, and record it."""
+        residual = self.system.evaluate(self.mean[None])[0]
+        self.report(residual, self.loss(residual))
+
     def examine(self) -> Check:
         """Check the mean by a forward solve, and make it the estimate if it is the best."""
         check = Check(*self.team.agree(*self.system.check(self.mean)))
