@@ -29,3 +29,21 @@ def scattered_square(comm: MPI.Intracomm, inner: int, boundary: int) -> mesh.Mes
         middles = np.add.reduceat(points[neighbours], starts[:-1]) / np.diff(starts)[:, None]
         points[len(rim) :] = middles[len(rim) :]
     return triangulate(comm, points)
+
+
+def around_wells(comm: MPI.Intracomm, wells: np.ndarray, radius: float) -> mesh.Mesh:
+    """Return a disc whose cells grow with the distance from the nearest well."""
+    centre, reach = wells.mean(axis=0), np.ptp(wells, axis=0).max()
+
+    def rings(middle: np.ndarray, radii: np.ndarray, count: int) -> np.ndarray:
+        angles = 2 * np.pi * (np.arange(count) + np.arange(len(radii))[:, None] / 2) / count
+        z = (radii[:, None] * np.exp(1j * angles)).ravel()
+        return middle + np.c_[z.real, z.imag]
+
+    far = rings(centre, np.geomspace(1.2 * reach, radius, int(8 * np.log(radius / reach))), 48)
+    patches = [wells, far]
+    for index, well in enumerate(wells):
+        near = rings(well, np.geomspace(reach / 100, 1.2 * reach, 22), 26)
+        own = np.linalg.norm(near[:, None] - wells, axis=2).argmin(axis=1) == index
+        patches.append(near[own & (np.linalg.norm(near - centre, axis=1) < 1.1 * reach)])
+    return triangulate(comm, np.vstack(patches))

@@ -18,6 +18,8 @@ from .context import Context
 from .layout import Layout, Matrix, shared_digest
 from .symbolic import inputs, with_fixed_quadrature
 
+_KEPT_ROWS = 100_000  # on a rank, in all the recent matrices of one form
+
 
 def values_of(item: Any) -> Array:
     """Return a writable flat view of a Function's or a Constant's values."""
@@ -69,8 +71,6 @@ class Form:
     def __init__(self, form: ufl.Form, compiled: Any, context: Context) -> None:
         self.ufl, self.compiled, self.context = form, compiled, context
         self._inputs = inputs(form)
-        self._key: int | None = None
-        self._matrix: Matrix | None = None
 
     def scalar(self) -> float:
         """Return this rank's part of a functional."""
@@ -83,29 +83,49 @@ class Form:
         return vector
 
     def matrix(self) -> Matrix:
-        """Return the matrix of a bilinear form; the last one, if no input has changed."""
-        comm, held = self.context.team.mesh, self.context.matrices
-        key = shared_digest(comm, *map(values_of, self._inputs))
-        if self._matrix is not None and key == self._key and self in held:
-            return self._matrix
+        """Return the matrix of a bilinear form; a recent one, if its inputs were the same."""
+        held = self.context.matrices
         if self not in held:
-            held[self] = dolfinx.fem.petsc.create_matrix(self.compiled)
-        assembled = held[self]
-        assembled.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(assembled, self.compiled)
-        assembled.assemble()
-        starts, columns, values = assembled.getValuesCSR()
-        if self._matrix is None:
-            low, high = assembled.getOwnershipRangeColumn()
+            held[self] = Assembly(dolfinx.fem.petsc.create_matrix(self.compiled))
+        assembly = held[self]
+        key = shared_digest(self.context.team.mesh, *map(values_of, self._inputs))
+        if key not in assembly.recent:
+            assembly.petsc.zeroEntries()
+            dolfinx.fem.petsc.assemble_matrix(assembly.petsc, self.compiled)
+            assembly.petsc.assemble()
+            assembly.keep(key, self.context.team.mesh)
+        return assembly.recent[key]
+
+
+class Assembly:
+    """The PETSc matrix of one form, and its latest values: time levels often share them."""
+
+    def __init__(self, petsc: Any) -> None:
+        self.petsc = petsc
+        self.recent: dict[int, Matrix] = {}
+
+    def keep(self, key: int, comm: Any) -> None:
+        """Copy the present values, under a hash of the inputs that gave them."""
+        starts, columns, values = self.petsc.getValuesCSR()
+        if self.recent:
+            self.recent[key] = next(iter(self.recent.values())).with_values(values)
+        else:
+            low, high = self.petsc.getOwnershipRangeColumn()
             outside = (columns < low) | (columns >= high)
             ghosts, which = np.unique(columns[outside], return_inverse=True)
             columns -= low
             columns[outside] = high - low + which
             layout = Layout(comm, high - low, ghosts)
             shape = (len(starts) - 1, layout.size)
-            self._matrix = Matrix(scipy.sparse.csr_array((values, columns, starts), shape), layout)
-        self._key, self._matrix = key, self._matrix.with_values(values)
-        return self._matrix
+            self.recent[key] = Matrix(
+                scipy.sparse.csr_array((values, columns, starts), shape), layout
+            )
+        if len(self.recent) > max(1, min(32, _KEPT_ROWS * comm.size // self.petsc.size[0])):
+            del self.recent[next(iter(self.recent))]
+
+    def destroy(self) -> None:
+        """Free the PETSc matrix."""
+        self.petsc.destroy()
 
 
 class Derivative:

@@ -74,13 +74,16 @@ def _field(
             image = axes.scatter(
                 *points.T, c=view.values, s=np.clip(2e4 / len(points), 4, 60), cmap=colours
             )
-        axes.figure.colorbar(image, ax=axes, shrink=0.85)
+        if len(shown) == 3 and view.values.ndim == 1:
+            axes.figure.colorbar(image, ax=axes, shrink=0.7)
+        else:
+            axes.figure.colorbar(image, cax=axes.inset_axes([1.04, 0, 0.05, 1]))
         if marks is not None:
             axes.scatter(*marks[:, :2].T, s=14, c="white", edgecolors="black", linewidths=0.6)
             role += ", sensors as dots"
         axes.set_ylabel(names[1])
     axes.set_xlabel(names[0])
-    axes.set_title(f"{_text(view.title)}: {role}", fontsize=10)
+    axes.set_title(f"{_text(view.title)}\n{role}", fontsize=10)
 
 
 def _constants(axes: Any, constants: dict[str, dict[str, Any]]) -> None:
@@ -144,7 +147,14 @@ def _curves(axes: Any, report: Report, rows: slice, each: Any, title: str) -> No
         name = ", ".join(f"{x:.4g}" for x in where[:-1]) if names is None else names[row[mine[0]]]
         texts.append(_text(name) + (f" [{where[-1]:.0f}]" if each.width > 1 else ""))
     if len(handles) <= 10:
-        axes.legend(handles, texts, fontsize=8, title="sensor", title_fontsize=8)
+        order = np.argsort(texts)
+        axes.legend(
+            [handles[i] for i in order],
+            [texts[i] for i in order],
+            fontsize=8,
+            title="sensor",
+            title_fontsize=8,
+        )
     axes.set_xlabel("time")
     axes.set_title(f"{title}measured (dots) and fitted (lines)", fontsize=10)
 
@@ -156,15 +166,19 @@ def _history(axes: Any, history: list[dict[str, float]], column: str, title: str
     x = penalties if staged else np.arange(len(history))
     y = np.array([row[column] for row in history])
     axes.plot(x[last], y[last], ".-" if last.sum() < 100 else "-")
+    if not last.all():
+        axes.plot(x, y, ".", color="0.7", markersize=3, zorder=0, label="steps on the way")
     if column == "misfit":
         axes.axhline(1, color="0.5", linestyle="--", label="noise level")
+    if column == "misfit" or not last.all():
         axes.legend()
-    logarithmic = (y > 0).all() and y[last].max() > 5 * y[last].min()
+    logarithmic = (y > 0).all() and y.max() > 10 * y.min()
     axes.set(
         xlabel="penalty λ" if staged else "step",
         xscale="log" if staged else "linear",
         yscale="log" if logarithmic else "linear",
     )
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.set_title(title, fontsize=10)
 
 
@@ -213,7 +227,7 @@ def panels(report: Report) -> list[Panel]:
         figures.append(("residual", "Residual of the PDE: squared norm"))
     else:
         figures.append(("loss", "Objective; the PDE holds at each step"))
-    if (len(drawn) + 2) % 3:
+    if len(drawn) % 3 == 0:  # There is room for it.
         drawn.append(partial(_parity, report=report))
     return drawn + [
         partial(_history, history=report.history, column=c, title=t) for c, t in figures
