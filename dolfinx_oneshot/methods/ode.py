@@ -21,6 +21,7 @@ _DEFAULTS = {
     "ts_adapt_dt_max": "1e300",
     "ts_arkimex_fully_implicit": "1",
     "ts_snes_mf": "1",
+    "ts_mat_mffd_err": "1e-5",  # Anomalies of a collapsed ensemble keep only half their digits.
     "ts_snes_max_it": "8",
     "ts_snes_rtol": "1e-4",
     "ts_ksp_rtol": "1e-3",
