@@ -1,0 +1,87 @@
+"""Split the time of the yardstick by the kind of work.
+
+cProfile cannot see into PETSc, MPI or `@`: their time counts as the calling function's own.
+PETSc factorises inside the first solve with a matrix, so its own log tells the two apart.
+"""
+
+import cProfile
+import pstats
+import re
+from collections import Counter
+from functools import cache
+from pathlib import Path
+
+from mpi4py import MPI
+
+from petsc4py import PETSc
+
+import dolfinx_oneshot as oneshot
+
+from ..launch import Figures
+from ..store import Measurements
+from .inversion import Inversion, warm_up
+
+Function = tuple[str, int, str]
+
+#: Patterns for "file:function". The package's other functions are the rest; those of other
+#: libraries count as their callers do.
+_KINDS = {
+    "back-substitutions": r"discrete/solvers\.py:solve$",
+    "factorisations": r"$^",  # Matches nothing: these come from PETSc's log.
+    "assembly": r"discrete/forms\.py:(matrix|vector|scalar)$|dolfinx/fem/(assemble|petsc)\.py",
+    "sparse products": r"discrete/layout\.py:_times$|_sparsetools\.\w+_mat(vec|mat)",
+    "Gram products": r"parallel\.py:(gram|mix)$|kalman\.py:(project|combine)$",
+    "waiting": r"parallel\.py:(_wait|total)$|discrete/layout\.py:(_swap|shared_digest)$",
+}
+_FACTOR_EVENTS = ("MatCholFctrSym", "MatCholFctrNum", "MatLUFactorSym", "MatLUFactorNum")
+_PACKAGE = str(Path(oneshot.__file__).parent)
+
+
+def _split(stats: dict[Function, tuple]) -> dict[str, float]:
+    """Share out every function's own time."""
+
+    @cache
+    def shares(function: Function, depth: int = 0) -> dict[str, float]:
+        for kind, pattern in _KINDS.items():
+            if re.search(pattern, f"{function[0]}:{function[2]}"):
+                return {kind: 1.0}
+        callers = {c: edge[3] for c, edge in stats[function][4].items() if c != function}
+        total = sum(callers.values())
+        if function[0].startswith(_PACKAGE) or depth > 8 or not total:
+            return {"the rest": 1.0}
+        result: Counter[str] = Counter()
+        for caller, seconds in callers.items():
+            result.update({k: s * seconds / total for k, s in shares(caller, depth + 1).items()})
+        return result
+
+    split = dict.fromkeys([*_KINDS, "the rest"], 0.0)
+    for function, (_, _, own, _, _) in stats.items():
+        for kind, share in shares(function).items():
+            split[kind] += share * own
+    return split
+
+
+def measure(cells: int, distributed: bool) -> Figures | None:
+    data, world = Measurements.load(cells), MPI.COMM_WORLD
+    warm_up(data, distributed)
+    inversion, profiler = Inversion(cells, data, distributed), cProfile.Profile()
+    PETSc.Log.begin()
+    world.Barrier()
+    result = profiler.runcall(inversion.solve)
+
+    stats = pstats.Stats(profiler).stats
+    split = _split(stats)
+    events = {name: PETSc.Log.Event(name).getPerfInfo() for name in _FACTOR_EVENTS}
+    split["factorisations"] = sum(event["time"] for event in events.values())
+    split["back-substitutions"] -= split["factorisations"]
+    ranks = world.allgather(split)
+    if world.rank:
+        return None
+    longest = sorted(stats.items(), key=lambda item: -item[1][2])[:20]
+    return {
+        "split": {kind: sum(each[kind] for each in ranks) / world.size for kind in split},
+        "ranks": ranks,
+        "steps": int(result.steps),
+        "factorisations": {name: event["count"] for name, event in events.items()},
+        "own_seconds": {f"{Path(f[0]).name}:{f[1]}:{f[2]}": entry[2] for f, entry in longest},
+    }

@@ -1,0 +1,1 @@
+"""Other codes on the same problem. They are installed apart from the package."""
