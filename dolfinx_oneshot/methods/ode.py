@@ -14,6 +14,9 @@ from .ensemble import ABSURD, ADVICE, EnsembleRun
 from .kalman import sound
 from .penalties import LARGEST, PenaltyFlow
 
+# PETSc takes a Runge–Kutta step back by subtracting it, so a huge one would wipe the members out.
+_LONGEST_MOVE = 1e3
+
 #: Options that the user's own override. Implicit types get no Jacobian, and steps that adapt.
 _DEFAULTS = {
     "ts_adapt_type": "basic",
@@ -59,24 +62,27 @@ class OdeRun(EnsembleRun):
         penalty = self.schedule.start * np.exp(np.fmax(growth, 0))
         return members, growth, float(min(penalty, LARGEST))
 
-    def _rate(self, _: Any, time: float, vector: Any, out: Any) -> None:
+    def _rate(self, ts: Any, time: float, vector: Any, out: Any) -> None:
         members, _, penalty = self._unpack(vector)
         growth = 0.0
         if isinstance(self.schedule, PenaltyFlow):
             with together(self.team.mesh):
                 growth = self.schedule.slope(penalty) / penalty
-        out.array[:] = self._pack(self._velocity(time, members, penalty), growth)
+        velocity = self._velocity(time, members, penalty, _LONGEST_MOVE / ts.getTimeStep())
+        out.array[:] = self._pack(velocity, growth)
 
-    def _velocity(self, time: float, members: Array, penalty: float) -> Array:
+    def _velocity(self, time: float, members: Array, penalty: float, limit: float) -> Array:
         values = self.system.evaluate(members)
         self.evaluations += self._count
-        if failed := self._tally(~sound(self.team, values, ABSURD)):
-            self.failed += failed
-            # A wild value, new at each call, makes the integrator reject the step; NaN stops it.
-            return np.full(members.shape, ABSURD * np.sin(self.evaluations))
         anomalies = members - self._average(members)
         velocity = self.team.mix(-self._statistics(values, penalty)[1], anomalies)
-        return velocity + self._settings.inflation / (1 + time) * anomalies
+        velocity += self._settings.inflation / (1 + time) * anomalies
+        failed = ~sound(self.team, values, ABSURD)
+        if not self._tally(failed | ~sound(self.team, velocity, limit)):
+            return velocity
+        self.failed += self._tally(failed)
+        # A wild value, new at each call, makes the integrator reject the step; NaN stops it.
+        return np.full(members.shape, limit * np.sin(self.evaluations))
 
     def _integrate_stage(self, watch: Callable[[], None]) -> None:
         reasons = PETSc.TS.ConvergedReason
