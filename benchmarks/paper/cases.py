@@ -28,12 +28,14 @@ class Row:
         method: Makes the method, given the experiment's setting.
         problems: The experiments that it runs on, each with a budget in steps or `None`.
         options: PETSc options.
+        once: The experiments on which it is too dear to run more than the first seed.
     """
 
     state: Callable[[int], Any]
     method: Callable[[Setting], Any]
     problems: dict[str, int | None] = field(default_factory=lambda: dict.fromkeys(SETTINGS))
     options: dict[str, Any] = field(default_factory=dict)
+    once: tuple[str, ...] = ()
 
 
 def _reduced(modes: int) -> oneshot.Reduced:
@@ -69,17 +71,25 @@ ROWS = {
         lambda s: oneshot.EKI(ensemble_size=s.members, penalty=_flowing(s)),
     ),
     "nnosEKI_2, as printed": Row(
-        _network, _algorithm_2(), {"linear": 1000, "nonlinear": 300, "poisson": 300}
+        _network, _algorithm_2(), {"linear": 1000, "nonlinear": 200, "poisson": 200}
     ),
-    "nnosEKI_2, spread 0.1": Row(_network, _algorithm_2(spread=0.1), dict.fromkeys(SETTINGS, 500)),
-    "nnosEKI_2, inflation": Row(_network, _algorithm_2(inflation=0.25), {"linear": 1000}),
+    "nnosEKI_2, spread 0.1": Row(
+        _network,
+        _algorithm_2(spread=0.1),
+        dict.fromkeys(SETTINGS, 500),
+        once=("nonlinear", "poisson"),
+    ),
+    "nnosEKI_2, inflation": Row(
+        _network, _algorithm_2(inflation=0.25), {"linear": 1000}, once=("linear",)
+    ),
     "nnosEKI_2, Rosenbrock": Row(
         _network,
         _algorithm_2(),
         {"linear": 250},
         {"ts_type": "rosw", "ts_rtol": 1e-3, "ts_atol": 1e-4},
+        once=("linear",),
     ),
-    "nnosEKI_2, perturbed": Row(_network, _algorithm_2(perturbed=True)),
+    "nnosEKI_2, perturbed": Row(_network, _algorithm_2(perturbed=True), _LINEAR),
     "nnosQN_1": Row(
         _network, lambda s: oneshot.QuasiNewton(penalty=CUBES, stage_steps=STAGE_STEPS)
     ),
