@@ -131,6 +131,4 @@ for left_out in pumped if args.leave_out else []:
     for varying in (False, True):
         campaign([test for test in pumped if test != left_out], varying).solve(progress=False)
         errors.append(rms(campaign([left_out], varying)))
-    say(
-        f"{left_out} left out: uniform T misses by {errors[0]:.1f} mm, varying T by {errors[1]:.1f} mm"
-    )
+    say(f"{left_out} left out: uniform T misses by {errors[0]:.1f} mm, varying by {errors[1]:.1f}")

@@ -1,4 +1,4 @@
-"""The 2D experiment of Guth, Schillings and Weissmann: the source u of −Δp = u, from 50 values of p.
+"""The 2D experiment of Guth, Schillings and Weissmann: u in −Δp = u, from 50 values of p.
 
 mpirun -n 8 python demos/poisson2d.py [--flow] [--seed N] [--output FOLDER]
 """

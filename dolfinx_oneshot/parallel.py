@@ -31,7 +31,7 @@ _CACHE = MPI.Comm.Create_keyval(delete_fn=_free_communicators)
 
 def _split(comm: MPI.Intracomm, name: Any, colour: int, order: int) -> MPI.Intracomm:
     """Split `comm` once per name: MPI has only a few thousand communicators to give."""
-    cache = comm.Get_attr(_CACHE)
+    cache: Any = comm.Get_attr(_CACHE)
     if cache is None:
         comm.Set_attr(_CACHE, cache := {})
     if name not in cache:
@@ -76,16 +76,21 @@ def _portable(error: BaseException | None) -> BaseException | None:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 
+def raised_on[E: BaseException](comm: MPI.Intracomm, error: E) -> E:
+    """Note that all ranks of `comm` raise this error, so that an uncaught one is printed once."""
+    vars(error)["shared"] = comm.size == MPI.COMM_WORLD.size
+    return error
+
+
 def _first_error(comm: MPI.Intracomm, error: BaseException | None) -> BaseException:
     """Return this rank's error, or else that of the first rank that has one."""
     if error is not None:
-        error.rank = getattr(error, "rank", MPI.COMM_WORLD.rank)  # type: ignore[attr-defined]
+        vars(error).setdefault("rank", MPI.COMM_WORLD.rank)
     errors = [e for e in comm.allgather(_portable(error)) if e is not None]
     if error is None:
         error = errors[0]
         error.add_note(f"(Raised on rank {getattr(error, 'rank', '?')}.)")
-    error.shared = comm.size == MPI.COMM_WORLD.size  # type: ignore[attr-defined]
-    return error
+    return raised_on(comm, error)
 
 
 @contextmanager
@@ -175,8 +180,7 @@ class Team:
                 raise
             self._meet(())
         except _FailedElsewhere as failure:
-            failure.args[0].shared = self.comm.size == MPI.COMM_WORLD.size
-            raise failure.args[0] from failure.args[0].__cause__
+            raise raised_on(self.comm, failure.args[0]) from failure.args[0].__cause__
 
     def _meet(self, values: Any, error: Exception | None = None) -> Array:
         slots = np.zeros(_SLOTS + 1)

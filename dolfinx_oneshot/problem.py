@@ -16,7 +16,7 @@ from dolfinx import fem
 from .checks import Array, instance, listed, number, whole
 from .discrete.context import Context
 from .discrete.forms import Compiler
-from .errors import ConvergenceError, InputError
+from .errors import ConvergenceError, InputError, SolveError
 from .methods.base import Method, Run
 from .methods.eki import EKI
 from .noise import normal
@@ -24,7 +24,7 @@ from .output import identity
 from .output.checkpoint import Checkpoint
 from .output.progress import Progress
 from .output.result import Result
-from .parallel import Team, together
+from .parallel import Team, raised_on, together
 from .physics import agreement
 from .physics.checks import check_unknowns, check_update, first_solve
 from .physics.experiment import Experiment
@@ -62,7 +62,7 @@ class InverseProblem:
             self.experiments = listed("experiments", experiments, Experiment, "an Experiment")
             self.priors: list[Prior] = listed(
                 "priors", priors, Prior, "a prior such as MaternPrior(u, ...)"
-            )  # type: ignore[type-abstract]
+            )
             self._weight = number("prior_weight", prior_weight)
             self._variance = (
                 None if model_variance is None else number("model_variance", model_variance)
@@ -165,7 +165,7 @@ class InverseProblem:
             checkpoint: A file to save progress in, and to resume from if it exists.
             raise_on_failure: If false, a solve that has not converged returns its result.
             petsc_options: Options for this call, under the prefix `oneshot_`: `ts_*` for the
-                stepper, `ksp_*` and `pc_*` for the PDE, `prior_ksp_*` and `prior_pc_*` for the priors.
+                stepper, `ksp_*` and `pc_*` for the PDE, and the same after `prior_` for priors.
 
         Raises:
             InputError: The problem cannot be solved as stated. The Functions are unchanged.
@@ -174,9 +174,9 @@ class InverseProblem:
         """
         forward, team, started = self._forward, self._context.team, time.monotonic()
         with together(team.comm):
-            instance("state", state, State, "FiniteElement(), Network() or Reduced()")  # type: ignore[type-abstract]
-            instance("method", method, Method, "EKI(), EKIFlow(...) or QuasiNewton()")  # type: ignore[type-abstract]
-            instance("petsc_options", petsc_options or {}, Mapping, "a dictionary")  # type: ignore[type-abstract]
+            instance("state", state, State, "FiniteElement(), Network() or Reduced()")
+            instance("method", method, Method, "EKI(), EKIFlow(...) or QuasiNewton()")
+            instance("petsc_options", petsc_options or {}, Mapping, "a dictionary")
             path = None if checkpoint is None else Path(checkpoint)
             settings = self._settings(state, method) | {"seed": whole("seed", seed, least=0)}
         agreement.check_call(team, f"{settings}, checkpoint: {path is not None}")
@@ -190,7 +190,11 @@ class InverseProblem:
                 first = first_solve(forward, forward.unknowns.mean, "the prior mean")
                 system = state.build(forward, first, method.request(), self._variance)
                 run = method.start(system, int(seed))
-                _integrate(run, system, shown, path, settings)
+                try:
+                    with team.collective():
+                        _integrate(run, system, shown, path, settings)
+                except SolveError as failure:
+                    run.interrupted(str(failure))
                 estimate = _verdict(run, system)
                 ensemble = None if run.ensemble is None else system.values(run.ensemble)
             deliver(forward, estimate.u, estimate.states)
@@ -207,11 +211,8 @@ class InverseProblem:
             shown.close()
             shown.say(repr(result))
         if raise_on_failure and not result.converged:
-            error = ConvergenceError(
-                f"{result!r} The best estimate is this error's .result.", result
-            )
-            error.shared = team.comm.size == MPI.COMM_WORLD.size  # type: ignore[attr-defined]
-            raise error
+            message = f"{result!r} The best estimate is this error's .result."
+            raise raised_on(team.comm, ConvergenceError(message, result))
         return result
 
     def _settings(self, state: State, method: Method) -> dict[str, Any]:
@@ -280,6 +281,7 @@ def _verdict(run: Run, system: StateSystem) -> Estimate:
     ) < objective - 1 - 0.1 * objective:
         run.stop(
             False,
-            f"the method stalled, though one finite-element step lowers the objective to {lower:.5g}. {system.remedy}",
+            f"the method stalled, though one finite-element step lowers the objective to "
+            f"{lower:.5g}. {system.remedy}",
         )
     return estimate

@@ -20,6 +20,10 @@ ENVIRONMENT |= {
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    # Tests crowd the cores, where ranks that spin would starve those that work.
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_btl": "^tcp",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
 }
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"

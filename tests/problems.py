@@ -105,3 +105,73 @@ class Darcy:
 
     def error(self):
         return self.hand.error(self.gathered(self.u), self.tikhonov)
+
+
+class Source:
+    """The linear problem −p″ + p = u on (0, 1), with its matrix from u to the observations."""
+
+    def __init__(self, cells=24, sensors=12):
+        V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, cells), ("Lagrange", 1))
+        self.p, self.u, v = (
+            fem.Function(V, name="p"),
+            fem.Function(V, name="u"),
+            ufl.TestFunction(V),
+        )
+        self.F = (self.p.dx(0) * v.dx(0) + (self.p - self.u) * v) * ufl.dx
+        self.hand, self.points = reference.P1(V), np.linspace(0.03, 0.97, sensors)
+        self.operator = (self.hand.K + self.hand.M).toarray()
+        self.matrix = self.hand.observer(self.points) @ np.linalg.solve(
+            self.operator, self.hand.M.toarray()
+        )
+        self.prior, self.modes = (
+            oneshot.LaplacianPrior(self.u, beta=400, tau=20),
+            self.hand.modes(400, 20),
+        )
+        self.exact = self.matrix @ np.sin(6 * self.hand.x[:, 0])
+
+    def problem(self, values=None, weight=1.0, **noise):
+        data = oneshot.PointData(
+            self.points, self.exact if values is None else values, **(noise or {"sigma": 1e-3})
+        )
+        return oneshot.InverseProblem(
+            oneshot.Experiment(self.F, self.p, data=data), self.prior, prior_weight=weight
+        )
+
+
+class Heat:
+    """∂p/∂t = eᶜ p″ on (0, 1) by Crank–Nicolson; p = exp(−κπ²t) sin πx + t + x²/2κ."""
+
+    kappa = 0.3
+
+    def __init__(self, cells=32, steps=20, comm=MPI.COMM_SELF, times=None):
+        V = fem.functionspace(mesh.create_unit_interval(comm, cells), ("Lagrange", 1))
+        self.p, self.previous, rim = (
+            fem.Function(V, name=name) for name in ("p", "previous", "rim")
+        )
+        self.c, self.dt, v = (
+            fem.Constant(V.mesh, 0.0),
+            fem.Constant(V.mesh, 1.0),
+            ufl.TestFunction(V),
+        )
+        self.F = (self.p - self.previous) / self.dt * v * ufl.dx
+        self.F += ufl.exp(self.c) * (self.p + self.previous).dx(0) / 2 * v.dx(0) * ufl.dx
+        self.previous.interpolate(lambda x: self.exact(x[0], 0))
+        x, t = (a.ravel() for a in np.meshgrid([0.25, 0.5, 0.75], [0, 0.113, 0.29, 0.41, 0.5]))
+        self.settings = {
+            "previous": self.previous,
+            "dt": self.dt,
+            "times": 0.5 * np.linspace(0, 1, steps + 1) ** 1.3 if times is None else times,
+            "update": lambda t: rim.interpolate(lambda x: self.exact(x[0], t)),
+            "bcs": [fem.dirichletbc(rim, on_boundary(V))],
+            "data": oneshot.PointData(x, self.exact(x, t), sigma=1e-3, times=t),
+        }
+
+    def exact(self, x, t):
+        return np.exp(-self.kappa * np.pi**2 * t) * np.sin(np.pi * x) + t + x**2 / (2 * self.kappa)
+
+    def problem(self, **changes):
+        experiment = oneshot.TransientExperiment(self.F, self.p, **(self.settings | changes))
+        return oneshot.InverseProblem(experiment, oneshot.NormalPrior(self.c, sigma=2))
+
+    def error(self):
+        return abs(np.exp(self.c.value) / self.kappa - 1)

@@ -1,14 +1,18 @@
 """Independent answers: P1 finite elements by hand and dense Gauss–Newton, without the package."""
 
+from mpi4py import MPI  # noqa: F401
+
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
+import ufl
+from dolfinx import fem, geometry
 
 
 class P1:
-    """Linear elements on the simplices of a serial DOLFINx space, which only lends its numbering."""
+    """Linear elements on the simplices of a serial DOLFINx space, which lends its numbering."""
 
     def __init__(self, V):
         self.dim = V.mesh.topology.dim
@@ -49,7 +53,7 @@ class P1:
         return np.sqrt(gap @ self.M @ gap / (reference @ self.M @ reference))
 
     def darcy(self, u, source, fixed, values, observer=None):
-        """Solve −∇·(eᵘ∇p) = source; with an observer, return the observations and their Jacobian."""
+        """Solve −∇·(eᵘ∇p) = source; with an observer, return observations and their Jacobian."""
         if self.dim == 1:
             nodes, weights = np.polynomial.legendre.leggauss(4)
             hats, weights = np.c_[1 - nodes, 1 + nodes] / 2, weights / 2
@@ -97,7 +101,7 @@ def tikhonov(model, data, sigma, modes, weight=1.0):
 
 
 def least_squares(predict, data, sigma, modes, mean=0.0):
-    """Minimise the objective with SciPy, by differences; return the minimiser and its covariance."""
+    """Minimise the objective with SciPy, by differences; return minimiser and covariance."""
 
     def residual(xi):
         return np.r_[(predict(mean + modes @ xi) - data) / sigma, xi]
@@ -105,3 +109,39 @@ def least_squares(predict, data, sigma, modes, mean=0.0):
     start = np.zeros(modes.shape[1])
     fit = scipy.optimize.least_squares(residual, start, jac="3-point", ftol=1e-13, xtol=1e-12)
     return mean + modes @ fit.x, modes @ np.linalg.inv(fit.jac.T @ fit.jac) @ modes.T
+
+
+def solve_with_dolfinx(F, state, bcs=()):
+    """Return a function that solves F = 0 on a serial mesh, by Newton steps and SuperLU."""
+    residual, jacobian = fem.form(F), fem.form(ufl.derivative(F, state))
+    p = state.x.array
+
+    def solve():
+        p[:] = 0
+        for _ in range(50):
+            r = fem.assemble_vector(residual).array.copy()
+            fem.apply_lifting(r, [jacobian], [list(bcs)], x0=[p], alpha=-1.0)
+            for bc in bcs:
+                bc.set(r, p, -1.0)
+            A = fem.assemble_matrix(jacobian, bcs=list(bcs)).to_scipy().tocsc()
+            for bc in bcs:
+                for dof in bc._cpp_object.dof_indices()[0]:
+                    A[dof, dof] = 1
+            step = scipy.sparse.linalg.spsolve(A, r)
+            p[:] -= step
+            if np.linalg.norm(step) <= 1e-9 * np.linalg.norm(p):
+                return
+        raise AssertionError("the reference solver did not converge")
+
+    return solve
+
+
+def evaluate(function, points):
+    """Return a Function's values at points, flat, by DOLFINx's own search."""
+    domain, points = function.function_space.mesh, np.reshape(points, (len(points), -1))
+    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    tree = geometry.bb_tree(domain, domain.topology.dim, padding=1e-10)
+    found = geometry.compute_colliding_cells(
+        domain, geometry.compute_collisions_points(tree, points), points
+    )
+    return function.eval(points, np.array([found.links(i)[0] for i in range(len(points))])).ravel()

@@ -65,7 +65,7 @@ class Data(ABC):
             if self.times.shape not in ((), (rows,)):
                 raise InputError(f"times must have shape ({rows},), got {self.times.shape}.")
             self.times = np.broadcast_to(self.times, rows).copy()
-        if self.values is not None or np.ndim(self.sigma) == 0 == np.ndim(self.covariance):
+        if self.values is not None or np.ndim(sigma) == 0 == np.ndim(covariance):
             self.noise(1 if self.values is None else self.values.size // rows)
 
     def _check_values(self, values: Array) -> None:

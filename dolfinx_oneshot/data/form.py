@@ -11,7 +11,7 @@ from ..checks import Array, listed
 from ..discrete.forms import Compiler, Derivative
 from ..discrete.layout import Layout
 from ..discrete.spaces import Space
-from ..discrete.symbolic import contains
+from ..discrete.symbolic import contains, with_fixed_quadrature
 from ..errors import InputError
 from .base import Data, Observer
 
@@ -73,7 +73,7 @@ def _numbered(forms: Sequence[ufl.Form]) -> tuple[list[ufl.Form], Array]:
 class _FormObserver(Observer):
     def __init__(self, forms: Sequence[ufl.Form], compiler: Compiler) -> None:
         distinct, self._which = _numbered(forms)
-        self.count, self.forms = len(forms), [compiler.settle(form) for form in distinct]
+        self.count, self.forms = len(forms), [with_fixed_quadrature(form) for form in distinct]
         self._compiler, self._compiled = compiler, [compiler(form) for form in self.forms]
         self._derivatives: dict[Any, list[Derivative]] = {}
 

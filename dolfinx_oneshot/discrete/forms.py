@@ -16,7 +16,7 @@ from ..checks import Array
 from ..parallel import notice, total
 from .context import Context
 from .layout import Layout, Matrix, shared_digest
-from .symbolic import inputs, with_fixed_quadrature
+from .symbolic import inputs
 
 _KEPT_ROWS = 100_000  # on a rank, in all the recent matrices of one form
 
@@ -53,16 +53,10 @@ class Compiler:
             if not timed_out or cache.parts.count("retry") > 2:
                 raise
         notice(
-            f"A killed run left a half-compiled form in {cache}. Delete that folder to start faster."
+            f"A killed run left a half-compiled form in {cache}. Delete it to start faster."
         )
         retry = replace(self, jit_options={**self.jit_options, "cache_dir": cache / "retry"})
         return retry._compile(form)
-
-    def settle(self, form: ufl.Form) -> ufl.Form:
-        """Return the form with a quadrature rule that its derivatives will share."""
-        if "quadrature_degree" in self.form_compiler_options:
-            return form
-        return with_fixed_quadrature(form)
 
 
 class Form:
@@ -115,6 +109,8 @@ class Assembly:
             ghosts, which = np.unique(columns[outside], return_inverse=True)
             columns -= low
             columns[outside] = high - low + which
+            # All matrices of the form share these, so SciPy must never sort them in place.
+            columns.flags.writeable = False
             layout = Layout(comm, high - low, ghosts)
             shape = (len(starts) - 1, layout.size)
             self.recent[key] = Matrix(

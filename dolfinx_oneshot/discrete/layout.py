@@ -81,7 +81,7 @@ class Layout:
 def _times(matrix: Any, x: Array) -> Array:
     if x.ndim == 1:
         return matrix @ x
-    if matrix.nnz < 20_000:
+    if len(x) > 1 and max(matrix.shape) < 6000:
         return np.ascontiguousarray((matrix @ x.T).T)
     result = np.empty((len(x), matrix.shape[0]))
     for out, member in zip(result, x):  # Faster than transposing a large block twice.

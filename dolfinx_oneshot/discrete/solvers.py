@@ -14,7 +14,7 @@ from ..parallel import total
 from .layout import Matrix
 
 PREFIX = "oneshot_"
-_CHUNK = 64  # members per back-substitution
+_CHUNK = 128  # members per back-substitution
 _KEPT_ENTRIES = 3e7  # matrix entries per rank whose factors may be kept at once
 _KEPT_SOLVERS = 200  # each takes a few of MPI's communicators
 
@@ -87,6 +87,10 @@ class _Solver:
             self.matrix.assemble()
         else:
             self._create(csr)
+        self.ksp.pc.setFailedReason(0)
+        self.ksp.setUp()
+        if total(self.comm, abs(self.ksp.pc.getFailedReason())):
+            raise SolveError("its Jacobian is singular, or too large to factorise")
 
     def solve(self, block: Array, transposed: bool) -> Array:
         """Solve for each member of a block."""
@@ -156,8 +160,12 @@ class Solvers:
                 spare += alike[-1:]  # The latest: a sweep would evict every one in turn.
             if spare:
                 solver = kept.pop(spare[0])
+            try:
+                solver.load(matrix)
+            except Exception:
+                solver.destroy()
+                raise
             kept[key] = solver
-            solver.load(matrix)
             self.factorisations += 1
         solver = self._solvers[key]
         solver.current, solver.lasting = True, solver.lasting or role.lasting

@@ -1,7 +1,5 @@
 """EKI at λ = ∞, where the members' states keep to the linearised PDE."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..checks import Array
@@ -9,9 +7,11 @@ from ..errors import SolveError
 from ..parallel import total
 from .base import Run
 from .kalman import Aimed
+from .local import LocalProblem, inner
 from .system import Constrained, Linear, Point
 
 _TOLERANCE = 3e-4  # the distance left to the minimiser, in posterior standard deviations
+_NEAR = 5.0  # the distance from which the members need not be aimed again
 _COMPLETE = 256  # observations or unknowns up to which each gets a member of its own
 _PARTIAL = 128  # members beyond that
 _LONGEST = 1e9  # times 1/α₁: the step that equals a Gauss–Newton step
@@ -22,35 +22,38 @@ class AimedRun(Run):
     """Implicit steps of the flow, with members aimed at the observations.
 
     A step of length h is the Kalman update of the covariance C/(α₁ + 1/h), and equals a
-    Levenberg–Marquardt step. With fewer members than observations, that update preconditions
-    conjugate gradients. Where the misfit's own curvature slows it, secants of the last steps
-    correct it, as in L-BFGS.
+    Levenberg–Marquardt step. Where the misfit's own curvature slows it, secants of the last
+    steps correct it.
+
+    Attributes:
+        distance: How long the last undamped step was, in posterior standard deviations.
+        stale: Whether the next step aims the members again.
+        anchor: The ξ at which they were last aimed.
+        last: The last ξ and gradient, from which `moves` and `turns` are differences.
     """
 
-    NUMBERS = (*Run.NUMBERS, "distance", "slow")
-    VECTORS = ("estimate", "moves", "turns", "last")
+    NUMBERS = (*Run.NUMBERS, "distance", "slow", "stale")
+    VECTORS = ("estimate", "anchor", "moves", "turns", "last")
     max_steps = 300
 
     def __init__(self, system: Constrained, members: int | None, seed: int) -> None:
         super().__init__(system, system.point.xi)
         self.system, self._seed = system, seed
         enough = min(system.count, system.dimension)
-        self.ensemble_size = min(enough, members or (enough if enough <= _COMPLETE else _PARTIAL))
-        count = self.ensemble_size
+        count = min(enough, members or (enough if enough <= _COMPLETE else _PARTIAL))
+        self.ensemble_size = self._count = count
+        copies = 2 if self.team.groups == 1 else 6
         system.reserve(
-            (2 if self.team.groups == 1 else 4) * count * system.size / self.team.groups
-            + 4 * count**2,
+            copies * count * system.size / self.team.groups + 4 * count**2,
             f"An ensemble of {count:,} members",
             "Choose a smaller ensemble_size, or use more ranks.",
         )
-        self.step_size, self.distance, self.slow = _LONGEST / system.prior_weight, 0.0, False
+        self.step_size, self.distance = _LONGEST / system.prior_weight, 0.0
+        self.slow, self.stale, self.anchor, self._anchor = False, True, self.estimate, system.point
         self.moves = self.turns = self.last = np.zeros((0, system.size))
         self._linear: Linear
-        self._aimed: Aimed | None = None
+        self._aimed: Aimed
         self._report()
-
-    def _dot(self, a: Array, b: Array) -> float:
-        return self.team.agree(total(self.team.mesh, a @ self.system.metric(b)))[0]
 
     def _objective(self, point: Point) -> float:
         size = total(self.team.mesh, point.xi @ self.system.metric(point.xi))
@@ -61,56 +64,58 @@ class AimedRun(Run):
         objective, misfit = self._objective(point), np.sqrt(np.mean(point.misfits**2))
         self.record(penalty=np.inf, loss=objective, misfit=misfit, objective=objective)
 
+    def _aim(self) -> None:
+        vars(self).pop("_aimed", None)  # Free the old members first.
+        self._linear = self.system.linearise()
+        self._aimed = Aimed.at(self.system, self._linear, self._count, self._seed)
+        self.anchor, self._anchor = self.system.point.xi, self.system.point
+
     def step(self) -> None:
-        system, problem = self.system, ""
-        if self._aimed is None or not system.affine:
-            self._aimed = None  # Free the old members first.
-            try:
+        system = self.system
+        try:
+            if self.stale:
+                self.evaluations += system.evaluations or self._count
+                self._aim()
+            elif not system.affine:
                 self._linear = system.linearise()
-                self._aimed = Aimed.at(system, self._linear, self.ensemble_size or 0, self._seed)
-                self.evaluations += system.evaluations or self._aimed.count
-            except FloatingPointError as error:
-                problem = str(error)
-            self.failed += system.failed
-        if self._aimed is None:
-            self.stop(False, f"all members failed: {problem}. Is the form differentiable here?")
+        except FloatingPointError as error:
+            self.stop(False, f"all members failed: {error}. Is the form differentiable here?")
         else:
-            self._move(self._aimed)
+            exact = self._aimed.complete and (self.stale or system.affine)
+            local = LocalProblem(system, self._linear, self._aimed, exact)
+            self._move(local)
+            self.evaluations += 2 * local.iterations
+            # Back-substitutions are several times cheaper in a block than one by one.
+            worth = self._count / (16 if self._aimed.complete else 3)
+            costly = local.iterations > worth or self._count < 16
+            far = self._aimed.complete and self.distance > _NEAR
+            self.stale = not system.affine and (costly or far or system.evaluations > 0)
+        self.failed += system.failed
         self._report()
 
-    def _move(self, aimed: Aimed) -> None:
+    def _move(self, local: LocalProblem) -> None:
         system, point, alpha = self.system, self.system.point, self.system.prior_weight
-        objective = self.team.agree(self._objective(point))[0]
-        pulled = (
-            aimed.combine(point.misfits)
-            if aimed.complete
-            else self._linear.pull(point.misfits[None])[0]
-        )
-        gradient = pulled + alpha * point.xi
+        objective, gradient = self.team.agree(self._objective(point))[0], local.gradient
         self._learn(point.xi, gradient)
-
-        def solve(extra: Array, damping: float) -> Array:
-            """Return −(J*J + α₁ + damping)⁻¹ (gradient + extra)."""
-            if aimed.complete:
-                return -aimed.update(point.misfits, alpha * point.xi + extra, alpha + damping)
-            return -self._conjugate_gradients(aimed, gradient + extra, alpha + damping)
-
-        plain = solve(0 * gradient, 0.0)
-        distance = np.sqrt(max(-self._dot(gradient, plain), 0))
+        plain = local.step(0.0)
+        distance = np.sqrt(max(-inner(system, gradient, plain), 0))
+        if not np.isfinite(inner(system, gradient, gradient)):
+            self.stop(False, "all members failed: the gradient holds NaN or infinity")
+            return
         rate = np.clip(distance / self.distance, 0.1, 0.95) if self.distance else 0.95
-        size = np.sqrt(alpha * self._dot(point.xi, point.xi))
+        size = np.sqrt(alpha * inner(system, point.xi, point.xi))
         tolerance = max(_TOLERANCE * min(1.0, size), 3e-7 * np.sqrt(objective), 1e-12)
-        close = distance * rate / (1 - rate) <= tolerance or distance <= tolerance
+        close = distance * min(1, rate / (1 - rate)) <= tolerance
         self.distance = float(distance)
         self.done = max(self.done, 1 / (1 + np.log10(max(distance / tolerance, 1)) / 2) - 0.05)
 
         for _ in range(25):
             damping = 0.0 if self.step_size * alpha > 1e3 else 1 / self.step_size
             if len(self.moves):
-                step = self._corrected(gradient, solve, damping)
+                step = local.corrected_step(damping, self.moves, self.turns)
             else:
-                step = solve(0 * gradient, damping) if damping else plain
-            slope, length = -self._dot(gradient, step), self._dot(step, step)
+                step = local.step(damping) if damping else plain
+            slope, length = -inner(system, gradient, step), inner(system, step, step)
             trial, value = self._try(point.xi + step)
             predicted = (slope + damping * length) / 2
             gain = (objective - value) / predicted if predicted > 0 else -np.inf
@@ -118,7 +123,7 @@ class AimedRun(Run):
                 system.point, self.estimate, self.time = trial, trial.xi, self.time + self.step_size
                 self.slow = bool(objective - value < 0.02 * objective and rate > 0.2)
                 growth = 10 if gain > 0.7 else 2 if gain > 0.4 else 1
-                self.step_size = _LONGEST / alpha if not damping else self.step_size * growth
+                self.step_size = self.step_size * growth if damping else _LONGEST / alpha
                 break
             if close or not 0 < length < np.inf:
                 break
@@ -126,18 +131,15 @@ class AimedRun(Run):
                 self.moves = self.turns = self.moves[:0]
             else:  # The curvature along the step says what damping will halve it.
                 self.step_size = 1 / (damping + max(slope / length, damping + alpha))
-        else:
-            trial = None
-        if close and not damping or distance <= tolerance:
+        stuck = system.point is point
+        # Rounding, inexact solves and kinks leave a floor under the distance.
+        floor = max(0.05, 1e-4 * np.sqrt(objective)) if stuck else tolerance
+        if (close and not damping) or distance <= floor:
             self.stop(True, "the objective stopped falling")
-        elif system.point is point:
-            # Rounding, inexact solves and kinks leave a floor under the distance.
-            settled = close or distance < max(0.05, 1e-4 * np.sqrt(objective))
+        elif stuck:
             self.stop(
-                settled,
-                "the objective stopped falling"
-                if settled
-                else f"no step lowers the objective, {distance:.2g} standard deviations short of where "
+                False,
+                f"no step lowers the objective, {distance:.2g} standard deviations short of where "
                 "the linearisation puts its minimum. Does the PDE fail or jump near this estimate, "
                 "or is the linear solver's tolerance too loose?",
             )
@@ -156,50 +158,19 @@ class AimedRun(Run):
         """Keep the secant of the last step while progress is slow, and forget all otherwise."""
         if self.slow and len(self.last):
             move, turn = xi - self.last[0], gradient - self.last[1]
-            if self._dot(move, turn) > 0:
+            if inner(self.system, move, turn) > 0:
                 self.moves = np.vstack([self.moves[1 - _SECANTS :], move])
                 self.turns = np.vstack([self.turns[1 - _SECANTS :], turn])
         else:
             self.moves = self.turns = self.moves[:0]
         self.last = np.array([xi, gradient])
 
-    def _corrected(
-        self, gradient: Array, solve: Callable[[Array, float], Array], damping: float
-    ) -> Array:
-        """Return the L-BFGS step whose first guess of the inverse Hessian is the Kalman update."""
-        extra, loop = 0 * gradient, []
-        for move, turn in zip(self.moves[::-1], (self.turns + damping * self.moves)[::-1]):
-            curvature = self._dot(move, turn)
-            share = self._dot(move, gradient + extra) / curvature
-            extra -= share * turn
-            loop.append((move, turn, curvature, share))
-        step = solve(extra, damping)
-        for move, turn, curvature, share in reversed(loop):
-            step -= (share + self._dot(turn, step) / curvature) * move
-        return step
-
-    def _conjugate_gradients(self, aimed: Aimed, right: Array, weight: float) -> Array:
-        """Solve (J*J + weight) x = right; each iteration is one more aimed member."""
-        x, residual, direction = 0 * right, right, 0 * right
-        before, energy, gains = 1.0, 0.0, []
-        for _ in range(500):
-            preconditioned = aimed.precondition(residual, weight)
-            size = self._dot(residual, preconditioned)
-            if not 0 < size < np.inf:
-                break
-            direction = preconditioned + size / before * direction
-            bent = self._linear.pull(self._linear.push(direction[None]))[0] + weight * direction
-            length = size / self._dot(direction, bent)
-            x, residual, before = x + length * direction, residual - length * bent, size
-            self.evaluations += 1
-            gains.append(length * size)  # What the error loses in the energy norm.
-            energy += gains[-1]
-            if sum(gains[-4:]) < 1e-4 * energy or gains[-1] < 1e-9 * energy:
-                break
-        return x
-
     def suspend(self) -> list[Array]:
-        return self.system.memory()
+        return [*self.system.memory(self._anchor), *self.system.memory(self.system.point)]
 
     def resume(self, memory: list[Array] | None) -> None:
-        self.system.recall(self.estimate, memory)
+        system, half = self.system, len(memory or ()) // 2
+        if not (self.stale or self.reason):
+            system.point = system.recall(self.anchor, memory and memory[:half])
+            self._aim()
+        system.point = system.recall(self.estimate, memory and memory[half:])

@@ -119,6 +119,13 @@ class Run(ABC):
         """End a run that was cut short, at its best estimate."""
         self.stop(False, reason)
 
+    @property
+    def at_limit(self) -> bool:
+        """Whether the stepper will take no further step, though a later call may."""
+        options = PETSc.Options("oneshot_")
+        steps = options.getInt("ts_max_steps", self.max_steps)
+        return self.steps >= steps or self.time >= options.getReal("ts_max_time", np.inf)
+
     def suspend(self) -> list[Array]:
         """Bring the saved attributes up to date; return arrays that only suit this partition."""
         return []
@@ -139,6 +146,11 @@ class Run(ABC):
             ts.setTime(self.time)
             ts.setTimeStep(self.step_size)
             yield ts, solution
+        except PETSc.Error as error:
+            cause = error.__cause__  # petsc4py wraps what a callback raises.
+            if cause is None:
+                raise
+            raise cause from cause.__cause__
         finally:
             ts.destroy()
             solution.destroy()

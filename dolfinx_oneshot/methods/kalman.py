@@ -95,15 +95,20 @@ class Aimed:
         kept = values > max(1e-15 * values.max(), 1e-12 * self.system.prior_weight)
         return values[kept], vectors[:, kept] / np.sqrt(values[kept])
 
+    @property
+    def missing(self) -> float:
+        """How well informed a direction may be that the members lack."""
+        values = self.spectrum[0]
+        return float(values[0]) if len(values) == self.count and not self.complete else 0.0
+
     def update(self, misfits: Array, rest: Array, weight: float) -> Array:
         """Return (W*W + weight)⁻¹ (W* misfits + rest), the Kalman update of covariance I/weight."""
         weights = kalman_gain(self.gram, 1 / weight)(misfits - self.project(rest) / weight)
         return self.combine(weights) + rest / weight
 
     def precondition(self, vector: Array, weight: float) -> Array:
-        """Apply (W*W + weight)⁻¹, as if what W lacks were as well informed as its last direction."""
-        values, vectors = self.spectrum
-        least = weight + (values[0] if len(values) == self.count else 0)
+        """Apply (W*W + weight)⁻¹, as if all that W lacks were informed by `missing`."""
+        (values, vectors), least = self.spectrum, weight + self.missing
         gains = 1 / (values + weight) - 1 / least
         return vector / least + self.combine(vectors @ (gains * (self.project(vector) @ vectors)))
 

@@ -104,11 +104,11 @@ class RedrawnRun(StagedRun):
                 step = (first - gain(curvature) / 2) @ directions
                 trial = self.system.evaluate((self.mean + step)[None])[0]
                 outcome = self.own_loss(trial), step, trial
-            for tried, (found, step, trial) in zip(lengths, team.exchange(outcome)):
+            for tried, (found, move, trial) in zip(lengths, team.exchange(outcome)):
                 self.evaluations += 2
                 self.failed += not found < 1e100
                 if found < loss:
-                    value, length, residual = found, float(tried), trial
+                    value, length, step, residual = found, float(tried), move, trial
                     break
             if length:
                 self.mean, self.time = self.mean + step, self.time + length

@@ -1,5 +1,7 @@
 """Raising λ in stages, each of which ends with a real forward solve."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from ..checks import Array
@@ -25,7 +27,7 @@ class StagedRun(Run):
     """
 
     NUMBERS = (*Run.NUMBERS, "penalty", "stage", "best", "idle")
-    VECTORS = ("estimate", "mean")
+    VECTORS: ClassVar[tuple[str, ...]] = ("estimate", "mean")
 
     def __init__(self, system: Penalised, mean: Array, schedule: Penalty, keep_best: bool) -> None:
         super().__init__(system, mean)

@@ -144,10 +144,10 @@ class Constrained(System):
     def linearise(self) -> Linear:
         """Return the derivative at `point`. All groups call this together."""
 
-    def memory(self) -> list[Array]:
-        """Return what, beside ξ, is needed to return to `point` bit for bit."""
+    def memory(self, point: Point) -> list[Array]:
+        """Return what, beside ξ, is needed to return to a point bit for bit."""
         return []
 
-    def recall(self, xi: Array, memory: list[Array] | None) -> None:
-        """Return to a saved point; without its memory if the partition has changed."""
-        self.point = self.visit(xi)
+    def recall(self, xi: Array, memory: list[Array] | None) -> Point:
+        """Return a saved point; without its memory if the partition has changed."""
+        return self.visit(xi)

@@ -75,7 +75,8 @@ class Checkpoint:
                     with zipfile.ZipFile(self._path) as archive:
                         if folder is None:
                             found = dict(json.loads(archive.read("header.json")))
-                            if archive.testzip() or found.get("files") != archive.namelist()[:-1]:
+                            listed = found.get("files") == archive.namelist()[:-1]
+                            if archive.testzip() or (found["format"] == FORMAT and not listed):
                                 raise ValueError("its contents fail their check")
                         else:
                             names = [n for n in archive.namelist() if n.startswith(f"{folder}/")]
@@ -192,7 +193,7 @@ class Checkpoint:
         """Save if it is time; if a signal has come, save and leave."""
         wishes = total(self._team.mesh, [time.monotonic() >= self._due, self._signal], MPI.MAX)
         due, number = self._team.agree(*wishes)
-        if due or number or self._run.reason:
+        if due or number or self._run.reason or self._run.at_limit:
             self.save()
         if number == signal.SIGINT:
             raise KeyboardInterrupt(f"Saved {self._path}. Run the script again to resume.")

@@ -58,13 +58,14 @@ def diagnose(
         )
     if network and check.model_error >= 0.3:
         notes.append(
-            f"The network is too small for the state, or not fully trained: it is {check.model_error:.2g} σ "
-            "off the solved state at the sensors. Widen its layers, or use FiniteElement()."
+            f"The network is too small for the state, or not fully trained: it is "
+            f"{check.model_error:.2g} σ off the solved state at the sensors. Widen its layers, or "
+            "use FiniteElement()."
         )
     if posterior is not None:
         notes.append(
-            f"The data inform {int((posterior.values > 1).sum())} of {forward.unknowns.dimension:,} "
-            "directions more than the prior does; along the rest, the estimate is mostly the prior's."
+            f"The data inform {(posterior.values > 1).sum()} of {forward.unknowns.dimension:,} "
+            "directions more than the prior does; along the rest, the prior decides."
         )
         if posterior.distance > 1:
             cause = (
@@ -73,7 +74,7 @@ def diagnose(
                 else "The method stopped early, or it has too few prior modes"
             )
             notes.append(
-                f"The estimate lies {posterior.distance:.2g} standard deviations from the minimiser. "
+                f"The estimate is {posterior.distance:.2g} standard deviations from the minimiser. "
                 f"{cause}; the default state and method have no such limit."
             )
     return notes

@@ -117,7 +117,7 @@ def _publish(staging: Path, folder: Path) -> None:
 
 
 def write_folder(folder: Path, report: Report, summary: dict[str, Any], figure: Any) -> None:
-    """Write all files to a hidden folder, then move each into place. `figure` is on the first rank."""
+    """Write all files to a hidden folder, then move each into place."""
     team, staging = report.forward.team, Path()
     team.agree()
     with together(team.comm):

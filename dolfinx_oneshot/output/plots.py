@@ -135,7 +135,7 @@ def _curves(axes: Any, report: Report, rows: slice, each: Any, title: str) -> No
     place = [columns[name][row] for name in ("x", "y", "z", "form") if name in columns]
     sensors, sensor = np.unique(np.column_stack([*place, entry]), axis=0, return_inverse=True)
     names = next(iter(getattr(data, "labels", {}).values()), None)
-    handles, texts = [], []
+    handles, texts = [], []  # A legend hides a text that starts with an underscore.
     for index, where in enumerate(sensors[:40]):
         mine = np.flatnonzero(sensor.ravel() == index)
         mine = mine[np.argsort(data.times[row[mine]])]
@@ -145,7 +145,7 @@ def _curves(axes: Any, report: Report, rows: slice, each: Any, title: str) -> No
             times, report.forward.data[rows][mine], ".", color=handles[-1].get_color(), markersize=4
         )
         name = ", ".join(f"{x:.4g}" for x in where[:-1]) if names is None else names[row[mine[0]]]
-        texts.append(_text(name) + (f" [{where[-1]:.0f}]" if each.width > 1 else ""))
+        texts.append(" " + _text(name) + (f" [{where[-1]:.0f}]" if each.width > 1 else ""))
     if len(handles) <= 10:
         order = np.argsort(texts)
         axes.legend(
@@ -185,7 +185,8 @@ def _history(axes: Any, history: list[dict[str, float]], column: str, title: str
 def panels(report: Report) -> list[Panel]:
     """Return what draws each panel. All ranks of a mesh call this together."""
     forward = report.forward
-    viewer, drawn = Viewer(_sensors(forward.models)), []
+    viewer = Viewer(_sensors(forward.models))
+    drawn: list[Panel] = []
     for field, std in report.unknowns[:_MOST_FIELDS]:
         view, spread = viewer.view(field), viewer.view(std) if std else None
         drawn.append(partial(_field, view=view, role="estimate", colours="viridis", band=spread))
@@ -209,7 +210,7 @@ def panels(report: Report) -> list[Panel]:
     series = [
         (rows, each)
         for rows, each in forward.sets
-        if len(each.shares) > 1 and np.ptp(each.data.times) > 0
+        if each.data.times is not None and len(np.unique(each.data.times)) > 1
     ]
     for index, (rows, each) in enumerate(series[:_MOST_SERIES]):
         drawn.append(

@@ -1,6 +1,7 @@
 """Progress on the first rank: a live bar on a terminal, a few plain lines in a log."""
 
 import os
+import shutil
 import sys
 import time
 from typing import Any
@@ -37,8 +38,11 @@ class Progress:
         if shown and _on_terminal():
             from tqdm import tqdm
 
-            layout = "oneshot {percentage:3.0f}%|{bar:20}| {elapsed} {desc}"
-            self._bar = tqdm(total=1.0, bar_format=layout, leave=False, miniters=0)
+            layout = "oneshot {percentage:3.0f}%|{bar:12}| {elapsed} {desc}"
+            width = shutil.get_terminal_size().columns - 1  # A pipe from mpirun has none to ask.
+            self._bar = tqdm(
+                total=1.0, bar_format=layout, leave=False, miniters=0, ncols=width, nrows=24
+            )
 
     def show(self, run: Run) -> None:
         """Show the latest step: in a log, as the count doubles or once a minute."""

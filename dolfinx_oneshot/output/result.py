@@ -195,7 +195,7 @@ class Result:
         return figure
 
     def plot(self, *, uncertainty: bool = True) -> Any:
-        """Return the picture of `summary.png` as a Matplotlib figure; `None` on ranks but the first.
+        """Return `summary.png` as a Matplotlib figure on the first rank, and `None` on others.
 
         Args:
             uncertainty: As for `summary`.

@@ -56,7 +56,7 @@ class Viewer:
                 axes = [
                     a + (np.arange(n) + 0.5) * (b - a) / n for a, b, n in zip(low, high, counts)
                 ]
-                axes += [[z] for z in (low[2:] + high[2:]) / 2]
+                axes += [np.array([z]) for z in (low[2:] + high[2:]) / 2]
             grid = np.meshgrid(*axes)
             points = np.column_stack([g.ravel() for g in grid])
             self._grids[mesh] = (

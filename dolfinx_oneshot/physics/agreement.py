@@ -100,5 +100,5 @@ def check_call(team: Team, call: str) -> None:
     if len(set(calls)) > 1:
         other = next(text for text in calls if text != calls[0])
         raise InputError(
-            f"The arguments differ between ranks: {calls[0]} on rank 0, but also {other}. {_UNSEEDED}"
+            f"The arguments differ between ranks: {calls[0]} against {other}. {_UNSEEDED}"
         )

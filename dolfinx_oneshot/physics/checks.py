@@ -30,7 +30,7 @@ def check_unknowns(forward: Forward) -> None:
         if not any(m.forms_with(unknown.target) or m.imposes(unknown) for m in forward.models):
             raise InputError(
                 f"The unknown {unknown.name} does not appear in any form, boundary condition or "
-                "source. Give the prior the very Function or Constant that the form is written with."
+                "source. Give the prior the very Function or Constant that is in the form."
             )
     states = [model.experiment.state for model in forward.models]
     for model in forward.models:
@@ -77,7 +77,7 @@ def check_update(model: Model) -> None:
             for array, values in zip(arrays, saved):
                 array[:] = values
         seen.append(np.concatenate(known_values(model)))
-    if total(model.equation.layout.comm, not np.array_equal(*seen, equal_nan=True)):
+    if total(model.equation.layout.comm, not np.array_equal(seen[0], seen[1], equal_nan=True)):
         raise InputError(
             "update(t) depends on the state, on an unknown or on its earlier calls, which the "
             "inversion cannot follow. Write that dependence in F: keep further history in a "

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from mpi4py import MPI
 
@@ -25,7 +26,8 @@ class Clock:
     def __init__(self, experiment: Experiment, comm: MPI.Intracomm) -> None:
         self._run = experiment if isinstance(experiment, TransientExperiment) else None
         self.times = self._run.times if self._run else np.zeros(1)
-        self.first, self.previous = (1, self._run.previous) if self._run else (0, None)
+        self.first = 1 if self._run else 0
+        self.previous: Any = self._run.previous if self._run else None
         self._comm, self._steps = comm, np.diff(self.times)
         # Even steps differ in their last digits, which must not cost a factorisation each.
         order = np.argsort(self._steps)

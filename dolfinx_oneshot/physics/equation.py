@@ -12,7 +12,7 @@ from ..discrete.forms import Compiler, Derivative, Form, values_of
 from ..discrete.layout import Matrix
 from ..discrete.solvers import Role
 from ..discrete.spaces import Space
-from ..discrete.symbolic import contains, is_affine
+from ..discrete.symbolic import contains, is_affine, with_fixed_quadrature
 from ..errors import InputError
 from ..parallel import total
 from ..priors.joint import Unknown
@@ -30,7 +30,7 @@ class Equation:
     def __init__(self, experiment: Experiment, compiler: Compiler) -> None:
         self.state, self.space = experiment.state, Space(experiment.state.function_space)
         self.layout, self.compiler = self.space.layout, compiler
-        self.form, self._bcs = compiler.settle(experiment.F), experiment.bcs
+        self.form, self._bcs = with_fixed_quadrature(experiment.F), experiment.bcs
         self.fixed = self.space.constrained(self._bcs)
         self.linear = is_affine(self.form, [self.state])
         self.role = Role("", self.space.mesh.topology.dim, self.space.block_size)

@@ -45,7 +45,7 @@ class Experiment:
         _check_residual(F, state)
         self.F, self.state = F, state
         self.bcs = listed("bcs", bcs or (), fem.DirichletBC, "a fem.dirichletbc", least=0)
-        self.data: list[Data] = listed("data", data, Data, "PointData or FormData")  # type: ignore[type-abstract]
+        self.data: list[Data] = listed("data", data, Data, "PointData or FormData")
         self.sources = listed("sources", sources, PointSource, "a oneshot.PointSource", least=0)
         self.form_compiler_options = dict(form_compiler_options or {})
         self.jit_options, self.entity_maps = dict(jit_options or {}), entity_maps

@@ -1,5 +1,6 @@
 """The map from the unknowns to the observations of all experiments."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,7 +15,7 @@ from .experiment import Experiment
 from .linearisation import Linearisation
 from .model import Model
 
-_BLOCK = 2**24  # numbers in one temporary block of members
+_BLOCK = 2**25  # numbers in one temporary block of members
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,8 @@ class Forward:
             int(model.equation.layout.offsets[-1]) * (model.shape[0] if stacks else 1)
             for model in self.models
         )
-        size = int(np.clip(_BLOCK // max(widest // self.team.mesh.size, self.count), 1, 64))
+        most = int(np.clip(_BLOCK // max(widest // self.team.mesh.size, self.count), 1, 128))
+        size = max(1, math.ceil(members / max(1, math.ceil(members / most))))
         return [slice(start, start + size) for start in range(0, members, size)]
 
     def differences(self, solution: Solution, directions: Array) -> Array:

@@ -49,9 +49,13 @@ class Gaussian(ABC):
     def whiten(self, noise: Array) -> Array:
         """Turn independent standard normal numbers into draws of ξ."""
 
+    def scatter(self, noise: Array) -> Array:
+        """Turn such numbers into random directions, which need not be exact draws."""
+        return self.whiten(noise)
+
     @abstractmethod
     def modes(self, team: Team, count: int) -> Array:
-        """Return an orthonormal basis of about the `count` leading modes, the same in all groups."""
+        """Return an orthonormal basis of about `count` leading modes, the same in all groups."""
 
     def mode_count(self) -> int:
         """Return how many modes hold all but a negligible part of the prior."""

@@ -93,7 +93,7 @@ class Elliptic(Gaussian):
         self.scale: Any = 1.0
         self.dimension = int(total(self._comm, (~fixed).sum()))
         self._onto = None if target is self.space else _interpolation(self.space, target)
-        self._volume = total(self._comm, mass.local.sum()) / self.space.block_size
+        self._volume = total(self._comm, mass.local.data.sum()) / self.space.block_size
         self._free, self._constrained = ~fixed, bool(total(self._comm, fixed.sum()))
         self._operator, self._mass = (
             m.cut(fixed) if self._constrained else m for m in (operator, mass)
@@ -114,7 +114,8 @@ class Elliptic(Gaussian):
         """Return (M⁻¹A)^(−ν/2) M⁻¹ b."""
         steps, fraction = divmod(self._nu / 2, 1)
         if fraction:
-            block = sum(weight * self.solve(block, shifted) for weight, shifted in self._fractions)
+            terms = (weight * self.solve(block, shifted) for weight, shifted in self._fractions)
+            block = sum(terms, np.zeros(block.shape))
         for step in range(int(steps)):
             block = self.solve(self._mass(block) if step or fraction else block)
         return block
@@ -146,6 +147,9 @@ class Elliptic(Gaussian):
         mass = table.T * weights @ table
         return scipy.linalg.eigvalsh(mass, np.diag(np.diag(mass)))[0] / 2
 
+    def scatter(self, noise: Array) -> Array:
+        return self._free * self._mass.local.diagonal() ** -0.5 * noise
+
     def whiten(self, noise: Array) -> Array:
         # M^(−1/2) by a Chebyshev series: M over its diagonal is well conditioned on any mesh.
         low, high = self._smallest, self._largest(self._mass)
@@ -155,9 +159,7 @@ class Elliptic(Gaussian):
             (high - low) / 2,
         )
         degree = math.ceil(7 * math.sqrt(high / low))
-        series = np.polynomial.chebyshev.chebinterpolate(
-            lambda x: (middle + half * x) ** -0.5, degree
-        )
+        series = np.polynomial.Chebyshev.interpolate(lambda x: x**-0.5, degree, (low, high)).coef
 
         def mapped(x: Array) -> Array:
             return (scale * self._mass(scale * x) - middle * x) / half
@@ -212,8 +214,7 @@ class Elliptic(Gaussian):
         )
 
         def noise(count: int) -> Array:
-            scale = self._free * self._mass.local.diagonal() ** -0.5
-            return scale * normal(0, "modes", team.share(count), self.keys)
+            return self.scatter(normal(0, "modes", team.share(count), self.keys))
 
         basis = noise(wide)
         if count < self.dimension:  # Randomised subspace iteration, then Rayleigh–Ritz.

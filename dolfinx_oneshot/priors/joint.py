@@ -93,6 +93,10 @@ class Unknowns:
         """Return draws of ξ from the prior."""
         return self._map("whiten", normal(seed, purpose, members, self.keys))
 
+    def directions(self, seed: int, members: Array) -> Array:
+        """Return random directions of ξ, more cheaply than draws."""
+        return self._map("scatter", normal(seed, "aim", members, self.keys))
+
     def modes(self, count: int | None = None) -> Array:
         """Return an orthonormal basis of the leading modes, shape (modes, size).
 

@@ -14,7 +14,6 @@ from ..parallel import Team, total
 from .base import Gaussian, Prior, field
 from .elliptic import Elliptic, continuous_space
 
-_ROBIN = 0.7  # times κ: keeps the correlation length near the boundary
 _PROBES = 64
 
 
@@ -42,10 +41,15 @@ class MaternPrior(Prior):
         reach = self.length**2 / (8 * (2 - mesh.topology.dim / 2))  # 1/κ² along each axis
         tensor, n = fem.Constant(mesh, np.diag(reach)), ufl.FacetNormal(mesh)
         trial, test = ufl.TrialFunction(space.dolfinx), ufl.TestFunction(space.dolfinx)
-        product = ufl.inner(trial, test)
-        inside = product + ufl.inner(ufl.dot(ufl.grad(trial), tensor), ufl.grad(test))
-        robin = _ROBIN * ufl.sqrt(ufl.dot(n, tensor * n)) * product
-        operator, mass = compiler(inside * ufl.dx + robin * ufl.ds).matrix(), space.mass(compiler)
+        slopes = [ufl.dot(ufl.grad(f), tensor) for f in (trial, test)]
+        product, bending = ufl.inner(trial, test), ufl.inner(slopes[0], ufl.grad(test))
+        # The boundary stands in for the space beyond it, by an absorbing condition of second
+        # order and that space's share of the noise. In 1D this is exact.
+        depth = ufl.sqrt(ufl.dot(n, tensor * n))
+        along = bending - ufl.inner(*(ufl.dot(slope, n) for slope in slopes)) / depth**2
+        beyond = depth * (product + along / 2) * ufl.ds
+        operator = compiler((product + bending) * ufl.dx + beyond).matrix()
+        mass = compiler(product * ufl.dx + depth / 2 * product * ufl.ds).matrix()
         free = np.zeros(space.layout.owned, bool)
         shift = float(np.exp(-np.log(reach).mean()))
         gaussian = Elliptic(spaces, operator, mass, 2, free, shift, compiler)

@@ -58,7 +58,7 @@ class StateSystem(System):
         return self.forward.unknowns.mean + self.forward.unknowns.expand(members)
 
     def lower_objective(self, v: Array, estimate: Estimate) -> float:
-        """Return an objective that a step from the estimate reaches, if the method may have missed it."""
+        """Return the objective after a step that the method may have missed."""
         return estimate.check.objective
 
     def judge(
@@ -106,6 +106,6 @@ class State(ABC):
         if request.penalty:
             raise InputError(
                 f"A penalty means nothing to this method with {type(self).__name__}(), whose state "
-                "satisfies the PDE exactly, as at λ = ∞. Leave penalty= out, or use state=Network(), "
+                "satisfies the PDE exactly (λ = ∞). Leave penalty= out, or use state=Network(), "
                 "or EKIFlow or QuasiNewton with state=FiniteElement()."
             )

@@ -30,18 +30,14 @@ class _Solved(StateSystem, Constrained):
         solution = self.forward.solve(self.values(xi), self.point.solution.states)
         return Point(xi, self.forward.misfits(solution.predictions), solution)
 
-    def memory(self) -> list[Array]:
-        solution = self.point.solution
-        return [solution.u, solution.predictions, *solution.states]
+    def memory(self, point: Point) -> list[Array]:
+        return [point.solution.u, point.solution.predictions, *point.solution.states]
 
-    def recall(self, xi: Array, memory: list[Array] | None) -> None:
+    def recall(self, xi: Array, memory: list[Array] | None) -> Point:
         if memory is None:
-            self.point = self.visit(xi)
-        else:
-            u, predictions, *states = memory
-            self.point = Point(
-                xi, self.forward.misfits(predictions), Solution(u, states, predictions)
-            )
+            return self.visit(xi)
+        u, predictions, *states = memory
+        return Point(xi, self.forward.misfits(predictions), Solution(u, states, predictions))
 
     def _conclude(self, v: Array, xi: Array) -> Estimate:
         point = self.point if v is self.point.xi else self.visit(v)
@@ -65,7 +61,7 @@ class Differentiated(_Solved):
         return self.forward.unknowns.metric(block)
 
     def noise(self, seed: int, members: Array) -> Array:
-        return self.forward.unknowns.draw(seed, "aim", members)
+        return self.forward.unknowns.directions(seed, members)
 
     def linearise(self) -> Linear:
         return Sensitivity(self.forward, self.point.solution)

@@ -44,7 +44,7 @@ class ModalSystem(StateSystem):
         found = np.linalg.lstsq(self.shapes.T / lengths, changes.T, rcond=None)[0].T / lengths
         if np.linalg.norm(found @ self.shapes - changes) > 1e-6 * np.linalg.norm(changes):
             raise InputError(
-                f"initial_ensemble does not lie in the span of the prior's {len(self.modes)} modes. "
+                f"initial_ensemble is not in the span of the prior's {len(self.modes)} modes. "
                 "Members must equal the prior's mean where its bcs hold; for rough fields, give "
                 "the state more modes=."
             )

@@ -50,7 +50,8 @@ class Network(State):
         object.__setattr__(self, "hidden", tuple(whole("A layer's width", w) for w in self.hidden))
         if not callable(self.activation) and self.activation not in tuple(ACTIVATIONS):
             raise InputError(
-                f"activation must be a function or one of {list(ACTIVATIONS)}, got {self.activation!r}."
+                f"activation must be a function or one of {list(ACTIVATIONS)}, "
+                f"got {self.activation!r}."
             )
         number("weight_decay", self.weight_decay, zero=True)
         if self.modes is not None:
@@ -112,8 +113,8 @@ class _Trained(Ansatz):
 
     def start(self, seed: int, index: int) -> Array:
         weights = normal(seed, "weights", np.array([index]), np.arange(self.dimension))
-        # Steps in the first layer, the later ones unsaturated, and an output near zero: in trials
-        # this reached a given loss in about half the steps of standard normal weights.
+        # Steps in the first layer, the later ones unsaturated, and an output near zero: this
+        # trains faster than standard normal weights do.
         layers = self._network.layers(weights)
         for matrices, biases in layers[1:-1]:
             biases[...] = biases / 2 - self._network.offset * matrices.sum(axis=2, keepdims=True)

@@ -93,7 +93,7 @@ class Residual:
         self.size = sigma[space.components] * max(misfit, 1.0)
 
         low, high = bounds(space.mesh)
-        volume = total(self._comm, self.mass.local.sum()) / space.component_count
+        volume = total(self._comm, self.mass.local.data.sum()) / space.component_count
         if not all(part.pointwise for part in space.parts):  # Then DOFs are not values.
             volume = total(self._comm, self.mass.local.diagonal().sum()) / space.component_count
         weights = sigma[space.components] ** -2 / (volume * model.shape[0] * space.component_count)

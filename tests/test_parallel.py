@@ -1,0 +1,120 @@
+"""Any number of ranks, and any split of mesh and ensemble, gives the same answer."""
+
+import numpy as np
+import pytest
+
+LAYOUTS = """
+    import sys
+    from mpi4py import MPI
+    import numpy as np
+    import dolfinx_oneshot as oneshot
+    from dolfinx import fem
+    from problems import Darcy, Heat
+
+    comm, found = oneshot.split_ranks(int(sys.argv[1])), {}
+    darcy = Darcy(14, comm=comm)
+    methods = {
+        "aimed": oneshot.EKI(),
+        "fewer members than ranks": oneshot.EKI(ensemble_size=2),
+        "derivative-free": oneshot.EKI(derivative_free=True),
+    }
+    for name, method in methods.items():
+        result = darcy.problem.solve(method=method, progress=False)
+        found[name] = darcy.gathered(darcy.u)
+    found["std"] = darcy.gathered(result.std())
+    found["sample"] = darcy.gathered(result.sample(seed=4))
+    darcy.problem.draw(seed=2)
+    found["draw"] = darcy.gathered(darcy.u)
+    priors = {
+        "Matern": oneshot.MaternPrior(darcy.u, sigma=1, length=(0.3, 0.5)),
+        "fractional": oneshot.LaplacianPrior(darcy.u, beta=50, tau=0, nu=1.5, bcs=darcy.bcs),
+    }
+    for name, prior in priors.items():
+        oneshot.InverseProblem(darcy.experiment, prior).solve(progress=False)
+        found[name] = darcy.gathered(darcy.u)
+    heat = Heat(12, 5, comm)
+    result = heat.problem().solve(progress=False)
+    result.write("heat")
+    found["heat"] = [heat.c.value, result.std()]
+    small = Darcy(6, 12, comm=comm)
+    small.problem.solve(state=oneshot.Network((6,)), progress=False).write("network")
+    assert small.error() < 5e-2
+    if MPI.COMM_WORLD.rank == 0:
+        np.savez(sys.argv[2], **found)
+"""
+
+
+def test_all_layouts_agree(mpirun, tmp_path):
+    mpirun(1, LAYOUTS, 1, "serial.npz")
+    expected = np.load(tmp_path / "serial.npz")
+    for ranks, per_mesh in [(2, 1), (3, 1), (2, 2), (4, 2)]:
+        mpirun(ranks, LAYOUTS, per_mesh, "found.npz")
+        for name, values in np.load(tmp_path / "found.npz").items():
+            gap = np.linalg.norm(values - expected[name]) / np.linalg.norm(expected[name])
+            assert gap < 1e-6, (ranks, per_mesh, name)
+
+
+@pytest.mark.parametrize(
+    "names",
+    ["elasticity cavity boundary_values fluxes", "raviart_thomas nedelec interior_penalty kinked"],
+)
+def test_users_models_on_a_distributed_mesh(mpirun, names):
+    mpirun(
+        2,
+        """
+        import sys
+        from mpi4py import MPI
+        import numpy as np
+        import zoo
+
+        for name in sys.argv[1:]:
+            found = []
+            for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
+                problem = getattr(zoo, name)(comm).problem()
+                result = problem.solve(progress=False)
+                found.append(np.r_[problem.predict(), result.objective])
+            assert np.allclose(*found, rtol=1e-6, atol=1e-9), name
+            result.write(name)
+        """,
+        *names.split(),
+    )
+
+
+def test_a_cold_form_cache_on_eight_ranks(mpirun, tmp_path):
+    script = """
+        from problems import Source
+        Source().problem().solve()
+        """
+    output = mpirun(8, script, env={"XDG_CACHE_HOME": str(tmp_path / "cache")})
+    assert list((tmp_path / "cache/fenics").glob("*.c"))
+    assert output.count("Converged after") == 1
+
+
+def test_a_form_that_a_killed_run_left_half_compiled(mpirun, tmp_path):
+    script = """
+        import dolfinx_oneshot as oneshot
+        from problems import Source
+        source, options = Source(), {"cache_dir": "cache", "timeout": 1}
+        data = oneshot.PointData([0.5], [1.0], sigma=1)
+        experiment = oneshot.Experiment(source.F, source.p, data=data, jit_options=options)
+        oneshot.InverseProblem(experiment, source.prior).predict()
+        """
+    mpirun(None, script)
+    next((tmp_path / "cache").glob("*.cached")).unlink()
+    assert "half-compiled" in mpirun(2, script)
+
+
+def test_blas_runs_on_one_thread_unless_the_user_says_otherwise(mpirun):
+    script = """
+        from problems import Heat
+        from threadpoolctl import threadpool_info
+        threads = lambda: {p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"}
+        heat, seen, before = Heat(4, 2), set(), threads()
+        heat.problem(update=lambda t: seen.update(threads())).predict()
+        print("inside", max(seen), seen == before, "after", threads() == before)
+        """
+    unset = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "")
+    output = mpirun(None, script, env=unset)
+    assert "inside 1" in output
+    assert "after True" in output
+    assert "True after" in mpirun(None, script, env=unset | {"OPENBLAS_NUM_THREADS": "2"})
