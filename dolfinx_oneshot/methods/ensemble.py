@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 ADVICE = "Use method=EKI(), which redraws the members and takes implicit steps"
 ABSURD = 1e30  # an entry of G that marks its member as failed
 _WINDOW = 200  # steps over which a stall is judged
+_HORIZON = 2000  # steps in which a flow that has slowed down must be able to end
 
 
 class EnsembleRun(StagedRun):
@@ -124,7 +125,8 @@ class EnsembleRun(StagedRun):
         # A sound flow's steps grow in proportion to the time.
         pace = (time - self.times[0]) / _WINDOW
         slow = len(self.times) > _WINDOW and time < 1.5 * self.times[0]
-        if slow and end - time > self.max_steps * pace:
+        horizon = self.max_steps if self._settings.step_size else _HORIZON
+        if slow and end - time > horizon * pace:
             self.interrupted(
                 f"the flow stalled at t = {time:.3g} of {end:g}, with steps of {pace:.1g}. {ADVICE}"
             )
