@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 ADVICE = "Use method=EKI(), which redraws the members and takes implicit steps"
 ABSURD = 1e30  # an entry of G that marks its member as failed
+_NARROW = 0.01  # the spread of redraws where the user has not chosen Algorithm 1
 _WINDOW = 200  # steps over which a stall is judged
 _HORIZON = 2000  # steps in which a flow that has slowed down must be able to end
 
@@ -56,7 +57,9 @@ class EnsembleRun(StagedRun):
         """Start a stage."""
         settings, system = self._settings, self.system
         noise = normal(self._seed, f"stage {self.stage}", self._mine, system.keys)
-        self.members = self.mean + settings.spread * noise
+        # Near the minimiser a narrow ensemble does, and G is closer to linear across it.
+        narrow = self.stage and self.schedule is None
+        self.members = self.mean + min(settings.spread, _NARROW if narrow else np.inf) * noise
         if settings.initial_ensemble is not None and not self.stage:
             given = np.asarray(settings.initial_ensemble, dtype=float)
             self.members = system.members(given[self._mine], self.members)

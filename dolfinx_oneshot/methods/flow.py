@@ -22,7 +22,8 @@ class EKIFlow(Method):
     Args:
         ensemble_size: J. The estimate stays in the members' span, so J should exceed the
             number of prior modes plus that of the state's own unknowns.
-        penalty: How λ rises. By default it rises tenfold, with a redraw, while that helps.
+        penalty: How λ rises. By default it rises tenfold while that helps, each time with a
+            redraw at a hundredth of the prior's spread.
         end_time: T, for each λ of a sequence.
         perturbed: Whether to take discrete updates with perturbed observations.
         step_size: h, to take discrete updates of this length. Perturbed ones without it
