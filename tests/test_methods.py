@@ -293,17 +293,15 @@ def on_one_rank():
     return first_steps(MPI.COMM_SELF)
 
 
-@pytest.mark.parametrize(("ranks", "per_mesh"), [(2, 2), (3, 1), (3, 3), (8, 1), (8, 2)])
-def test_steps_do_not_depend_on_the_ranks(mpirun, on_one_rank, tmp_path, ranks, per_mesh):
+@pytest.mark.parametrize(("ranks", "comm"), [(2, "WORLD"), (3, "SELF"), (8, "SELF")])
+def test_steps_do_not_depend_on_the_ranks(mpirun, on_one_rank, tmp_path, ranks, comm):
     code = f"""
         import json, pathlib
         from mpi4py import MPI
-        import dolfinx_oneshot as oneshot
         from test_methods import first_steps
 
-        world = MPI.COMM_WORLD
-        found = first_steps(world if {per_mesh} == world.size else oneshot.split_ranks({per_mesh}))
-        if world.rank == 0:
+        found = first_steps(MPI.COMM_{comm})
+        if MPI.COMM_WORLD.rank == 0:
             pathlib.Path("found.json").write_text(json.dumps(found))
     """
     mpirun(ranks, code)

@@ -80,7 +80,7 @@ def convergence(instance: Instance, runs: Runs, labels: tuple[str, ...]) -> Figu
 
 def fields(instance: Instance, rows: dict[str, tuple[Any, Any]]) -> Figure:
     """Draw unknown and state in 2D, a pair to a row, on the colour scales of the first row."""
-    figure = Figure(figsize=(7.5, 3 * len(rows)), layout="constrained")
+    figure = Figure(figsize=(8.5, 3 * len(rows)), layout="constrained")
     grid, first = figure.subplots(len(rows), 2, squeeze=False), next(iter(rows.values()))
     mesh = (*instance.hand.x.T, instance.hand.cells)
     for pair, (label, both) in zip(grid, rows.items()):
