@@ -17,7 +17,8 @@ demo: $(VENV)/.demo
 	timeout 900 mpirun -n $(RANKS) $(PY) demos/poisson2d.py
 
 test: $(VENV)/.test
-	$(PY) -m pytest --numprocesses 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(PY) -m pytest -m "not mpi" --numprocesses 2 --dist worksteal
+	$(PY) -m pytest -m mpi
 
 check: $(VENV)/.check
 	$(PY) -m ruff check .

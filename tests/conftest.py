@@ -71,6 +71,13 @@ class Jobs:
                     process.kill()
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "mpirun" in item.fixturenames:
+            item.add_marker("mpi")
+
+
 @pytest.fixture
 def mpirun(tmp_path):
     """`mpirun(ranks, code)` returns the job's output; it can import from `tests/`."""

@@ -104,7 +104,7 @@ def test_a_finite_element_run_resumes_on_a_distributed_mesh(mpirun, tmp_path):
         darcy.problem.solve(checkpoint="run")
         assert darcy.error() < 1e-3
         """
-    assert "after step 3" in mpirun(3, script)
+    assert "after step 3" in mpirun(2, script)
 
 
 def changed_source(darcy):

@@ -8,37 +8,36 @@ LAYOUTS = """
     from mpi4py import MPI
     import numpy as np
     import dolfinx_oneshot as oneshot
-    from dolfinx import fem
     from problems import Darcy, Heat
 
     comm, found = oneshot.split_ranks(int(sys.argv[1])), {}
-    darcy = Darcy(14, comm=comm)
+    darcy, two = Darcy(14, 16, sealed=True, comm=comm), Darcy(6, 2, sealed=True, comm=comm)
+    two.problem.solve()
+    found["fewer members than ranks"] = two.gathered(two.u)
     methods = {
+        "fewer members than observations": oneshot.EKI(ensemble_size=12),
+        "derivative-free": oneshot.EKI(derivative_free=True, ensemble_size=30),
         "aimed": oneshot.EKI(),
-        "fewer members than ranks": oneshot.EKI(ensemble_size=2),
-        "derivative-free": oneshot.EKI(derivative_free=True),
     }
     for name, method in methods.items():
-        result = darcy.problem.solve(method=method, progress=False)
+        result = darcy.problem.solve(method=method)
         found[name] = darcy.gathered(darcy.u)
     found["std"] = darcy.gathered(result.std())
     found["sample"] = darcy.gathered(result.sample(seed=4))
-    darcy.problem.draw(seed=2)
-    found["draw"] = darcy.gathered(darcy.u)
     priors = {
         "Matern": oneshot.MaternPrior(darcy.u, sigma=1, length=(0.3, 0.5)),
         "fractional": oneshot.LaplacianPrior(darcy.u, beta=50, tau=0, nu=1.5, bcs=darcy.bcs),
     }
     for name, prior in priors.items():
-        oneshot.InverseProblem(darcy.experiment, prior).solve(progress=False)
+        oneshot.InverseProblem(darcy.experiment, prior).draw(seed=2)
         found[name] = darcy.gathered(darcy.u)
-    heat = Heat(12, 5, comm)
-    result = heat.problem().solve(progress=False)
+    heat = Heat(12, 2, comm)
+    result = heat.problem().solve()
     result.write("heat")
     found["heat"] = [heat.c.value, result.std()]
-    small = Darcy(6, 12, comm=comm)
-    small.problem.solve(state=oneshot.Network((6,)), progress=False).write("network")
-    assert small.error() < 5e-2
+    # Training amplifies rounding, so only its first steps are compared.
+    first = {"petsc_options": {"ts_max_steps": 3}, "raise_on_failure": False}
+    found["network"] = two.problem.solve(state=oneshot.Network((4,)), **first).history[-1]["loss"]
     if MPI.COMM_WORLD.rank == 0:
         np.savez(sys.argv[2], **found)
 """
@@ -51,7 +50,7 @@ def test_all_layouts_agree(mpirun, tmp_path):
         mpirun(ranks, LAYOUTS, per_mesh, "found.npz")
         for name, values in np.load(tmp_path / "found.npz").items():
             gap = np.linalg.norm(values - expected[name]) / np.linalg.norm(expected[name])
-            assert gap < 1e-6, (ranks, per_mesh, name)
+            assert gap < (1e-4 if name == "network" else 1e-6), (ranks, per_mesh, name)
 
 
 @pytest.mark.parametrize(

@@ -160,8 +160,9 @@ class Result:
         if uncertainty:
             try:
                 posterior = self._gaussian()
-            except SolveError as error:
-                notice(str(error))
+            except (SolveError, ValueError, NotImplementedError) as error:
+                # No memory for it, or a form that UFL cannot differentiate: keep the estimate.
+                notice(f"The error bars are left out. {error}")
         network = self._record["settings"]["state"]["name"] == "Network"
         return [repr(self), *diagnose(self._forward, self._estimate, posterior, network)], posterior
 

@@ -62,7 +62,7 @@ class Experiment:
         if data.times is not None and np.ptp(data.times) != 0:
             raise InputError(
                 f"{data.where(None)} has several times, but the experiment is stationary. Use "
-                "TransientExperiment, or leave the times out."
+                "TransientExperiment, or drop them with data.times = None."
             )
 
 
