@@ -16,12 +16,11 @@ from dolfinx import fem
 from .checks import Array, instance, listed, number, whole
 from .discrete.context import Context
 from .discrete.forms import Compiler
-from .errors import ConvergenceError, InputError, SolveError
-from .methods.base import Method, Run
+from .errors import ConvergenceError, InputError
+from .methods.base import Method
 from .methods.eki import EKI
 from .noise import normal
 from .output import identity
-from .output.checkpoint import Checkpoint
 from .output.progress import Progress
 from .output.result import Result
 from .parallel import Team, raised_on, together
@@ -32,7 +31,8 @@ from .physics.forward import Forward
 from .physics.holdings import borrowed, deliver
 from .priors.base import Prior
 from .priors.joint import Unknowns
-from .states.base import Estimate, State, StateSystem
+from .solving import finish
+from .states.base import State
 from .states.finite_element import FiniteElement
 
 
@@ -190,18 +190,13 @@ class InverseProblem:
                 first = first_solve(forward, forward.unknowns.mean, "the prior mean")
                 system = state.build(forward, first, method.request(), self._variance)
                 run = method.start(system, int(seed))
-                try:
-                    with team.collective():
-                        _integrate(run, system, shown, path, settings)
-                except SolveError as failure:
-                    run.interrupted(str(failure))
-                estimate = _verdict(run, system)
+                estimate = finish(run, system, shown, path, settings)
                 ensemble = None if run.ensemble is None else system.values(run.ensemble)
             deliver(forward, estimate.u, estimate.states)
             record = {
                 "seed": int(seed),
-                "settings": settings
-                | {"petsc_options": {k: str(v) for k, v in (petsc_options or {}).items()}},
+                "settings": settings,
+                "petsc_options": {name: str(x) for name, x in (petsc_options or {}).items()},
                 "ensemble_size": run.ensemble_size,
                 "ranks": team.comm.size,
                 "ranks_per_mesh": team.mesh.size,
@@ -237,51 +232,3 @@ def _mesh_comm(experiments: list[Experiment], priors: list[Prior]) -> MPI.Intrac
     if any(comm.Compare(comms[0]) not in (MPI.IDENT, MPI.CONGRUENT) for comm in comms):
         raise InputError("All meshes of a problem must be built on the same communicator.")
     return comms[0]
-
-
-def _integrate(
-    run: Run, system: StateSystem, shown: Progress, path: Path | None, settings: dict[str, Any]
-) -> None:
-    def show() -> None:
-        with together(run.team.mesh):  # Even printing fails on a full disk.
-            shown.show(run)
-
-    if path is None:
-        if not run.reason:
-            run.integrate(show)
-        return
-    fingerprint = identity.fingerprint(system.forward, system.first, settings)
-    checkpoint = Checkpoint(path, run, system.keys, fingerprint, identity.partition(system.forward))
-
-    def watch() -> None:
-        checkpoint.after_step()
-        show()
-
-    with checkpoint.catching_signals():
-        if checkpoint.load():
-            shown.say(f"resuming {path} after step {run.steps}")
-        else:
-            checkpoint.save()  # A path that cannot be written should fail now, not in an hour.
-        if not run.reason:
-            run.integrate(watch)
-
-
-def _verdict(run: Run, system: StateSystem) -> Estimate:
-    """Return the estimate, and withdraw the run's claim to convergence unless it holds up."""
-    estimate = system.conclude(run.estimate)
-    objective, _, model_error = run.team.agree(*estimate.check)
-    if not run.settled:
-        return estimate
-    if not np.isfinite(objective):
-        run.stop(False, "the PDE cannot be solved at the estimate")
-    elif model_error >= 1:
-        run.stop(False, f"the state is {model_error:.2g} σ from solving the PDE. {system.remedy}")
-    elif (
-        lower := system.lower_objective(run.estimate, estimate)
-    ) < objective - 1 - 0.1 * objective:
-        run.stop(
-            False,
-            f"the method stalled, though one finite-element step lowers the objective to "
-            f"{lower:.5g}. {system.remedy}",
-        )
-    return estimate

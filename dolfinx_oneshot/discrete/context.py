@@ -9,32 +9,16 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
 from ..checks import machine_memory
 from ..errors import InputError
+from ..options import petsc_options
 from ..parallel import Team, total
-from .solvers import PREFIX, Solvers
+from .solvers import Solvers
 
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _thread_pools = cache(ThreadpoolController)
-
-
-@contextmanager
-def _petsc_options(options: Mapping[str, Any]) -> Iterator[None]:
-    database = PETSc.Options(PREFIX)
-    given = {name.lstrip("-").removeprefix(PREFIX): value for name, value in options.items()}
-    before = {name: database.getString(name) for name in given if database.hasName(name)}
-    try:
-        for name, value in given.items():
-            database[name] = value
-        yield
-    finally:
-        for name in given:
-            del database[name]
-        for name, value in before.items():
-            database[name] = value or None
 
 
 class Context:
@@ -57,7 +41,7 @@ class Context:
         )
 
     @contextmanager
-    def open(self, petsc_options: Mapping[str, Any] | None = None) -> Iterator[None]:
+    def open(self, options: Mapping[str, Any] | None = None) -> Iterator[None]:
         """Run a block on all ranks, share its errors, and free what it made."""
         if self._open:
             yield
@@ -66,7 +50,7 @@ class Context:
             if not any(os.environ.get(name) for name in _THREAD_SETTINGS):
                 stack.enter_context(_thread_pools().limit(limits=1))
             stack.enter_context(np.errstate(all="ignore"))  # Failed members are counted instead.
-            stack.enter_context(_petsc_options(petsc_options or {}))
+            stack.enter_context(petsc_options(options or {}))
             stack.callback(self._close)
             self._open = True
             with self.team.collective():

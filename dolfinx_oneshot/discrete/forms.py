@@ -52,9 +52,7 @@ class Compiler:
             timed_out = total(self.context.team.mesh, "timed out" in str(error))
             if not timed_out or cache.parts.count("retry") > 2:
                 raise
-        notice(
-            f"A killed run left a half-compiled form in {cache}. Delete it to start faster."
-        )
+        notice(f"A killed run left a half-compiled form in {cache}. Delete it to start faster.")
         retry = replace(self, jit_options={**self.jit_options, "cache_dir": cache / "retry"})
         return retry._compile(form)
 

@@ -10,10 +10,10 @@ from petsc4py import PETSc
 
 from ..checks import Array
 from ..errors import InputError, SolveError
+from ..options import PREFIX
 from ..parallel import total
 from .layout import Matrix
 
-PREFIX = "oneshot_"
 _CHUNK = 128  # members per back-substitution
 _KEPT_ENTRIES = 3e7  # matrix entries per rank whose factors may be kept at once
 _KEPT_SOLVERS = 200  # each takes a few of MPI's communicators

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from ..checks import Array
 from ..errors import InputError
+from ..options import PREFIX
 from .system import System
 
 #: The columns of a history, which has one row for the start and one for each step.
@@ -122,7 +123,7 @@ class Run(ABC):
     @property
     def at_limit(self) -> bool:
         """Whether the stepper will take no further step, though a later call may."""
-        options = PETSc.Options("oneshot_")
+        options = PETSc.Options(PREFIX)
         steps = options.getInt("ts_max_steps", self.max_steps)
         return self.steps >= steps or self.time >= options.getReal("ts_max_time", np.inf)
 
@@ -140,7 +141,7 @@ class Run(ABC):
         ts = PETSc.TS().create(comm)
         solution = PETSc.Vec().createWithArray(vector, (vector.size, PETSc.DECIDE), comm=comm)
         try:
-            ts.setOptionsPrefix("oneshot_")
+            ts.setOptionsPrefix(PREFIX)
             ts.setMaxSteps(self.max_steps)
             ts.setStepNumber(self.steps)
             ts.setTime(self.time)

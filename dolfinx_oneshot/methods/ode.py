@@ -1,13 +1,13 @@
 """The ensemble as one PETSc Vec, moved by PETSc's own integrators."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..checks import Array
+from ..options import PREFIX, petsc_options
 from ..parallel import together, total
 from .base import limit_reached
 from .ensemble import ABSURD, ADVICE, EnsembleRun
@@ -96,7 +96,10 @@ class OdeRun(EnsembleRun):
                 ts.setConvergedReason(reasons.CONVERGED_USER)
             watch()
 
-        with self.stepper(self._pack(self.members, self.growth)) as (ts, solution), _defaults():
+        with (
+            self.stepper(self._pack(self.members, self.growth)) as (ts, solution),
+            petsc_options(_DEFAULTS, defaults=True),
+        ):
             work = solution.duplicate()
             try:
                 ts.setRHSFunction(self._rate, work)
@@ -110,7 +113,7 @@ class OdeRun(EnsembleRun):
                 ts.setErrorIfStepFails(False)
                 ts.setPostStep(after)
                 # Under the TS's own prefix it would take the options of the PDE's solver.
-                ts.getSNES().setOptionsPrefix("oneshot_ts_")
+                ts.getSNES().setOptionsPrefix(f"{PREFIX}ts_")
                 ts.setFromOptions()
                 ts.solve(solution)
             finally:
@@ -121,16 +124,3 @@ class OdeRun(EnsembleRun):
                 )
             elif ts.getConvergedReason() != reasons.CONVERGED_USER:
                 self.interrupted(f"{limit_reached(ts)} at t = {self.time:.3g}. {ADVICE}")
-
-
-@contextmanager
-def _defaults() -> Iterator[None]:
-    options = PETSc.Options("oneshot_")
-    added = [name for name in _DEFAULTS if not options.hasName(name)]
-    try:
-        for name in added:
-            options[name] = _DEFAULTS[name]
-        yield
-    finally:
-        for name in added:
-            del options[name]

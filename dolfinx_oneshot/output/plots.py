@@ -1,4 +1,4 @@
-"""The summary picture."""
+"""Which panels the summary picture has, and where."""
 
 import textwrap
 from collections.abc import Callable
@@ -10,17 +10,13 @@ import numpy as np
 from ..checks import Array
 from ..data.point import PointData
 from ..physics.model import Model
-from .diagnosis import deviations, outliers
+from . import panels
 from .report import Report
 from .views import View, Viewer
 
 _MOST_FIELDS, _MOST_STATES, _MOST_SERIES = 4, 2, 4
 
 type Panel = Callable[[Any], None]
-
-
-def _text(label: Any) -> str:
-    return str(label).replace("$", r"\$")  # Matplotlib would read the user's text as a formula.
 
 
 def _sensors(models: list[Model]) -> Array:
@@ -33,174 +29,29 @@ def _sensors(models: list[Model]) -> Array:
     )
 
 
-def _field(
-    axes: Any,
-    view: View,
-    role: str,
-    colours: str,
-    sensors: Array | None = None,
-    band: View | None = None,
-) -> None:
-    varies = np.ptp(view.points, axis=0) > 1e-9 * np.ptp(view.points, axis=0).max()
-    shown = np.flatnonzero(varies) if varies.any() else np.array([0])
-    names, points = ["xyz"[i] for i in shown], view.points[:, shown]
-    marks = sensors[:, shown] if sensors is not None and 0 < len(sensors) <= 2000 else None
-    if view.values.ndim == 1 and len(shown) == 1:
-        order = np.argsort(points[:, 0])
-        x, y = points[order, 0], view.values[order]
-        axes.plot(x, y, label=role)
-        if band is not None:
-            spread = 1.96 * band.values[order]
-            axes.fill_between(x, y - spread, y + spread, alpha=0.25, label="95 % interval")
-        if marks is not None:
-            axes.plot(marks[:, 0], np.interp(marks[:, 0], x, y), "k.", label="sensors")
-        axes.legend()
-    else:
-        if view.values.ndim == 2:
-            box = points[:, :2].T.ravel()
-            slender = not 0.2 < (box[1] - box[0]) / (box[3] - box[2]) < 5
-            image = axes.imshow(
-                view.values,
-                extent=box,
-                origin="lower",
-                cmap=colours,
-                aspect="auto" if slender else "equal",
-            )
-        else:
-            if len(shown) == 3:
-                place, figure = axes.get_subplotspec(), axes.figure
-                axes.remove()
-                axes, marks = figure.add_subplot(place, projection="3d"), None
-            image = axes.scatter(
-                *points.T, c=view.values, s=np.clip(2e4 / len(points), 4, 60), cmap=colours
-            )
-        if len(shown) == 3 and view.values.ndim == 1:
-            axes.figure.colorbar(image, ax=axes, shrink=0.7)
-        else:
-            axes.figure.colorbar(image, cax=axes.inset_axes([1.04, 0, 0.05, 1]))
-        if marks is not None:
-            axes.scatter(*marks[:, :2].T, s=14, c="white", edgecolors="black", linewidths=0.6)
-            role += ", sensors as dots"
-        axes.set_ylabel(names[1])
-    axes.set_xlabel(names[0])
-    axes.set_title(f"{_text(view.title)}\n{role}", fontsize=10)
-
-
-def _constants(axes: Any, constants: dict[str, dict[str, Any]]) -> None:
-    lines = []
-    for name, found in constants.items():
-        values, stds = np.ravel(found["estimate"]), np.ravel(found.get("std", []))
-        for i, value in enumerate(values):
-            spread = f" ± {stds[i]:.2g}" if len(stds) else ""
-            lines.append(
-                f"{_text(name)}{f'[{i}]' if len(values) > 1 else ''} = {value:.5g}{spread}"
-            )
-    axes.text(
-        0.5,
-        0.5,
-        "\n".join(lines[:14] + ["…"] * (len(lines) > 14)),
-        ha="center",
-        va="center",
-        fontsize=12,
-    )
-    axes.set(xticks=[], yticks=[])
-    axes.set_title("Constants: estimate ± standard deviation", fontsize=10)
-
-
-def _fit(axes: Any, report: Report) -> None:
-    forward = report.forward
-    missed = deviations(forward, report.predictions)
-    flagged = outliers(missed)
-    axes.axhspan(-2, 2, color="0.9", label="± 2 σ")
-    axes.plot(missed, ".", markersize=5 if forward.count < 2000 else 1)
-    if len(flagged):
-        axes.plot(flagged, missed[flagged], "rx", label="outliers")
-    axes.set(xlabel="observation", ylabel="(predicted − measured) / σ")
-    axes.set_title("Fit to the data", fontsize=10)
-    axes.legend()
-
-
-def _parity(axes: Any, report: Report) -> None:
-    for rows, _ in report.forward.sets:
-        axes.plot(report.forward.data[rows], report.predictions[rows], ".", markersize=5)
-    middle = float(np.median(report.forward.data))
-    axes.axline((middle, middle), slope=1, color="0.5", linewidth=0.8)
-    axes.set(xlabel="measured", ylabel="predicted by a forward solve")
-    axes.set_title("Predicted against measured", fontsize=10)
-
-
-def _curves(axes: Any, report: Report, rows: slice, each: Any, title: str) -> None:
-    row, entry = np.divmod(each.kept, each.width)
-    data, columns = each.data, each.data.columns()
-    place = [columns[name][row] for name in ("x", "y", "z", "form") if name in columns]
-    sensors, sensor = np.unique(np.column_stack([*place, entry]), axis=0, return_inverse=True)
-    names = next(iter(getattr(data, "labels", {}).values()), None)
-    handles, texts = [], []  # A legend hides a text that starts with an underscore.
-    for index, where in enumerate(sensors[:40]):
-        mine = np.flatnonzero(sensor.ravel() == index)
-        mine = mine[np.argsort(data.times[row[mine]])]
-        times = data.times[row[mine]]
-        handles += axes.plot(times, report.predictions[rows][mine])
-        axes.plot(
-            times, report.forward.data[rows][mine], ".", color=handles[-1].get_color(), markersize=4
-        )
-        name = ", ".join(f"{x:.4g}" for x in where[:-1]) if names is None else names[row[mine[0]]]
-        texts.append(" " + _text(name) + (f" [{where[-1]:.0f}]" if each.width > 1 else ""))
-    if len(handles) <= 10:
-        order = np.argsort(texts)
-        axes.legend(
-            [handles[i] for i in order],
-            [texts[i] for i in order],
-            fontsize=8,
-            title="sensor",
-            title_fontsize=8,
-        )
-    axes.set_xlabel("time")
-    axes.set_title(f"{title}measured (dots) and fitted (lines)", fontsize=10)
-
-
-def _history(axes: Any, history: list[dict[str, float]], column: str, title: str) -> None:
-    penalties = np.array([row["penalty"] for row in history])
-    staged = np.isfinite(penalties).all() and np.ptp(penalties) > 0
-    last = np.append(np.diff(penalties) != 0, True) if staged else np.ones(len(history), bool)
-    x = penalties if staged else np.arange(len(history))
-    y = np.array([row[column] for row in history])
-    axes.plot(x[last], y[last], ".-" if last.sum() < 100 else "-")
-    if not last.all():
-        axes.plot(x, y, ".", color="0.7", markersize=3, zorder=0, label="steps on the way")
-    if column == "misfit":
-        axes.axhline(1, color="0.5", linestyle="--", label="noise level")
-    if column == "misfit" or not last.all():
-        axes.legend()
-    logarithmic = (y > 0).all() and y.max() > 10 * y.min()
-    axes.set(
-        xlabel="penalty λ" if staged else "step",
-        xscale="log" if staged else "linear",
-        yscale="log" if logarithmic else "linear",
-    )
-    axes.tick_params(axis="x", which="minor", labelbottom=False)
-    axes.set_title(title, fontsize=10)
-
-
-def panels(report: Report) -> list[Panel]:
+def layout(report: Report) -> list[Panel]:
     """Return what draws each panel. All ranks of a mesh call this together."""
     forward = report.forward
     viewer = Viewer(_sensors(forward.models))
     drawn: list[Panel] = []
     for field, std in report.unknowns[:_MOST_FIELDS]:
         view, spread = viewer.view(field), viewer.view(std) if std else None
-        drawn.append(partial(_field, view=view, role="estimate", colours="viridis", band=spread))
+        drawn.append(
+            partial(panels.draw_field, view=view, role="estimate", colours="viridis", band=spread)
+        )
         if spread is not None:
             named = View(view.title, spread.points, spread.values)
-            drawn.append(partial(_field, view=named, role="standard deviation", colours="magma"))
+            drawn.append(
+                partial(panels.draw_field, view=named, role="standard deviation", colours="magma")
+            )
     if report.constants:
-        drawn.append(partial(_constants, constants=report.constants))
+        drawn.append(partial(panels.draw_constants, constants=report.constants))
     for field in report.states[:_MOST_STATES]:
         assert field.model is not None
         role = "state" if field.model.shape[0] == 1 else "last state"
         drawn.append(
             partial(
-                _field,
+                panels.draw_field,
                 view=viewer.view(field),
                 role=role,
                 colours="cividis",
@@ -215,30 +66,30 @@ def panels(report: Report) -> list[Panel]:
     for index, (rows, each) in enumerate(series[:_MOST_SERIES]):
         drawn.append(
             partial(
-                _curves,
+                panels.draw_curves,
                 report=report,
                 rows=rows,
                 each=each,
                 title=f"Set {index}: " if len(series) > 1 else "Data: ",
             )
         )
-    drawn.append(partial(_fit, report=report))
+    drawn.append(partial(panels.draw_fit, report=report))
     figures = [("misfit", "Misfit: root mean square, in σ")]
     if np.isfinite(report.history[-1]["residual"]):
         figures.append(("residual", "Residual of the PDE: squared norm"))
     else:
         figures.append(("loss", "Objective; the PDE holds at each step"))
     if len(drawn) % 3 == 0:  # There is room for it.
-        drawn.append(partial(_parity, report=report))
+        drawn.append(partial(panels.draw_parity, report=report))
     return drawn + [
-        partial(_history, history=report.history, column=c, title=t) for c, t in figures
+        partial(panels.draw_history, history=report.history, column=c, title=t) for c, t in figures
     ]
 
 
 def draw(drawn: list[Panel], lines: list[str], make_figure: Callable[..., Any]) -> Any:
     """Return a figure of the panels, under the summary's lines."""
     rows = -(-len(drawn) // 3)
-    text = [part for line in lines for part in textwrap.wrap(_text(line), 155)]
+    text = [part for line in lines for part in textwrap.wrap(panels.literal(line), 155)]
     figure = make_figure(figsize=(13, 3.6 * rows + 0.2 * len(text)), layout="constrained")
     figure.suptitle("\n".join(text), x=0.01, ha="left", fontsize=10)
     for index, panel in enumerate(drawn):

@@ -27,7 +27,7 @@ class Posterior:
     """
 
     def __init__(self, forward: Forward, xi: Array, solution: Solution) -> None:
-        self._forward, self._xi = forward, xi
+        self._forward = forward
         team, unknowns, alpha = forward.team, forward.unknowns, forward.prior_weight
         system = Differentiated(forward, solution)
         linear, enough = Sensitivity(forward, solution), min(forward.count, unknowns.dimension)

@@ -185,7 +185,7 @@ class Result:
 
     def _draw(self, report: Report, pyplot: bool) -> Any:
         team, figure = self._forward.team, None
-        panels = [] if team.group else plots.panels(report)
+        panels = [] if team.group else plots.layout(report)
         with together(team.mesh):
             if team.root:
                 if pyplot:

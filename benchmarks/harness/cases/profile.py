@@ -26,12 +26,12 @@ Function = tuple[str, int, str]
 #: Patterns for "file:function". The package's other functions are the rest; those of other
 #: libraries count as their callers do.
 _KINDS = {
-    "back-substitutions": r"discrete/solvers\.py:solve$",
+    "back-substitutions": r"discrete/solvers\.py:(solve|load)$",
     "factorisations": r"$^",  # Matches nothing: these come from PETSc's log.
     "assembly": r"discrete/forms\.py:(matrix|vector|scalar)$|dolfinx/fem/(assemble|petsc)\.py",
     "sparse products": r"discrete/layout\.py:_times$|_sparsetools\.\w+_mat(vec|mat)",
-    "Gram products": r"parallel\.py:(gram|mix)$|kalman\.py:(project|combine)$",
-    "waiting": r"parallel\.py:(_wait|total)$|discrete/layout\.py:(_swap|shared_digest)$",
+    "Gram products": r"team\.py:(gram|mix)$|kalman\.py:(project|combine)$",
+    "waiting": r"failures\.py:wait$|team\.py:total$|discrete/layout\.py:(_swap|shared_digest)$",
 }
 _FACTOR_EVENTS = ("MatCholFctrSym", "MatCholFctrNum", "MatLUFactorSym", "MatLUFactorNum")
 _PACKAGE = str(Path(oneshot.__file__).parent)

@@ -1,11 +1,8 @@
-"""Ranks, groups of ranks that share a mesh, and errors that all of them raise together."""
+"""Groups of ranks that share a mesh, and ensembles dealt out over them."""
 
-import os
 import pickle
 import sys
-import time
 import traceback
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -14,8 +11,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .checks import Array, whole
-from .errors import InputError
+from ..checks import Array, whole
+from ..errors import InputError
+from .failures import first_error, raised_on, wait
 
 _PATIENCE = 10.0  # seconds that a failed rank waits for the others of its mesh
 _SLOTS = 4  # numbers that one meeting of the groups can carry
@@ -55,61 +53,6 @@ def split_ranks(ranks_per_mesh: int) -> MPI.Intracomm:
     return _split(world, size, world.rank // size, world.rank)
 
 
-def _wait(request: MPI.Request, timeout: float = np.inf) -> bool:
-    """Wait without spinning, which would starve the busy ranks of a crowded machine."""
-    start = time.monotonic()
-    while not request.Test():
-        waited = time.monotonic() - start
-        if waited > timeout:
-            return False
-        if waited > 0.02:
-            time.sleep(5e-4)
-        else:
-            os.sched_yield()
-    return True
-
-
-def _portable(error: BaseException | None) -> BaseException | None:
-    try:
-        return pickle.loads(pickle.dumps(error))
-    except Exception:
-        return RuntimeError(f"{type(error).__name__}: {error}")
-
-
-def raised_on[E: BaseException](comm: MPI.Intracomm, error: E) -> E:
-    """Note that all ranks of `comm` raise this error, so that an uncaught one is printed once."""
-    vars(error)["shared"] = comm.size == MPI.COMM_WORLD.size
-    return error
-
-
-def _first_error(comm: MPI.Intracomm, error: BaseException | None) -> BaseException:
-    """Return this rank's error, or else that of the first rank that has one."""
-    if error is not None:
-        vars(error).setdefault("rank", MPI.COMM_WORLD.rank)
-    errors = [e for e in comm.allgather(_portable(error)) if e is not None]
-    if error is None:
-        error = errors[0]
-        error.add_note(f"(Raised on rank {getattr(error, 'rank', '?')}.)")
-    return raised_on(comm, error)
-
-
-@contextmanager
-def together(comm: MPI.Intracomm) -> Iterator[None]:
-    """Raise on all ranks of `comm` what a block without communication raises on any."""
-    if comm.size == 1:
-        yield
-        return
-    error = None
-    try:
-        yield
-    except Exception as caught:
-        error = caught
-    failed = np.array([float(error is not None)])
-    _wait(comm.Iallreduce(MPI.IN_PLACE, failed, MPI.MAX))
-    if failed[0]:
-        raise _first_error(comm, error)
-
-
 def total(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
     """Reduce a number or an array over the ranks of a mesh."""
     if comm.size == 1:
@@ -117,12 +60,6 @@ def total(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
     result = np.array(values, dtype=float, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op)
     return result[()]
-
-
-def notice(message: str) -> None:
-    """Warn once, rather than once per rank."""
-    if MPI.COMM_WORLD.rank == 0:
-        warnings.warn(message, skip_file_prefixes=(os.path.dirname(__file__),), stacklevel=2)
 
 
 class _FailedElsewhere(BaseException):
@@ -171,7 +108,7 @@ class Team:
             try:
                 yield
             except Exception as error:
-                if not _wait(self._alarm.Ibarrier(), _PATIENCE):
+                if not wait(self._alarm.Ibarrier(), _PATIENCE):
                     # The other ranks of this mesh are inside PETSc or DOLFINx, out of reach.
                     traceback.print_exc()
                     sys.stderr.flush()
@@ -187,9 +124,9 @@ class Team:
         slots[: len(values)], slots[-1] = values, error is not None
         slots[np.isnan(slots)] = np.inf
         if self.groups > 1:
-            _wait(self.across.Iallreduce(MPI.IN_PLACE, slots, MPI.MAX))
+            wait(self.across.Iallreduce(MPI.IN_PLACE, slots, MPI.MAX))
         if slots[-1]:
-            raise _FailedElsewhere(_first_error(self.across, error))
+            raise _FailedElsewhere(first_error(self.across, error))
         return slots[: len(values)]
 
     def agree(self, *values: float) -> list[float]:
@@ -215,9 +152,9 @@ class Team:
         ours = np.frombuffer(pickle.dumps(value), np.uint8)
         sizes = np.zeros(self.groups, int)
         self._meet(())
-        _wait(self.across.Iallgather(np.array([len(ours)]), sizes))
+        wait(self.across.Iallgather(np.array([len(ours)]), sizes))
         received = np.empty(sizes.sum(), np.uint8)
-        _wait(self.across.Iallgatherv(ours, [received, sizes]))
+        wait(self.across.Iallgatherv(ours, [received, sizes]))
         return [pickle.loads(part.data) for part in np.split(received, np.cumsum(sizes)[:-1])]
 
     def sum(self, values: Array) -> Array:
@@ -226,7 +163,7 @@ class Team:
             return values
         self._meet(())
         result = np.array(values, dtype=float, order="C")
-        _wait(self.across.Iallreduce(MPI.IN_PLACE, result))
+        wait(self.across.Iallreduce(MPI.IN_PLACE, result))
         return result
 
     def share(self, count: int) -> Array:
@@ -250,7 +187,7 @@ class Team:
     def _all_to_all(self, send: Array, send_counts: Array, counts: Array) -> Array:
         self._meet(())
         received = np.empty(counts.sum())
-        _wait(self.across.Ialltoallv([send, send_counts], [received, counts]))
+        wait(self.across.Ialltoallv([send, send_counts], [received, counts]))
         return received
 
     def _slab(self, block: Array, count: int) -> Array:
@@ -286,22 +223,3 @@ class Team:
         values, vectors = np.linalg.eigh(self.gram(block, metric(block), count))
         values = np.maximum(values, 1e-15 * values.max(initial=0))
         return self.mix(vectors / np.sqrt(values) @ vectors.T, block)
-
-
-def end_job_on_uncaught_errors() -> None:
-    """Abort all ranks when one dies of an exception; they would wait for it for ever."""
-    previous = sys.excepthook
-
-    def hook(kind: type[BaseException], error: BaseException, trace: Any) -> None:
-        rank = MPI.COMM_WORLD.rank
-        if getattr(error, "shared", False) and rank:
-            time.sleep(3)  # Rank 0 has the same error: let it print the only copy.
-        previous(kind, error, trace)
-        sys.stdout.flush()
-        sys.stderr.flush()
-        if not MPI.Is_finalized():
-            time.sleep(0.2)  # The launcher drops output that it has not yet passed on.
-            MPI.COMM_WORLD.Abort(1)
-
-    if MPI.COMM_WORLD.size > 1:
-        sys.excepthook = hook

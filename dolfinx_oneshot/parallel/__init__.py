@@ -1,0 +1,14 @@
+"""Ranks, groups of ranks, and errors that all of them raise together."""
+
+from .failures import end_job_on_uncaught_errors, notice, raised_on, together
+from .team import Team, split_ranks, total
+
+__all__ = [
+    "Team",
+    "end_job_on_uncaught_errors",
+    "notice",
+    "raised_on",
+    "split_ranks",
+    "together",
+    "total",
+]
