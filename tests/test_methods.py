@@ -65,7 +65,7 @@ def test_every_state_and_method_find_the_tikhonov_solution_by_default(state, met
         ("nodal", oneshot.QuasiNewton()),
         ("network", oneshot.QuasiNewton()),
         ("reduced", oneshot.QuasiNewton()),
-        ("nodal", oneshot.EKIFlow(ensemble_size=50, perturbed=True)),
+        ("nodal", oneshot.EKIFlow(ensemble_size=30)),
         ("network", oneshot.EKI(penalty=LINEAR_GROWTH)),
         ("network", oneshot.EKI(penalty=oneshot.PenaltySequence([1e2, 1e3, 1e4]))),
         ("reduced", oneshot.EKIFlow(ensemble_size=20, perturbed=True)),
@@ -185,8 +185,9 @@ def test_rejected_steps_leave_the_members_intact(line):
 
 def test_stalled_flow_ends_soon_and_points_to_eki(line):
     rough = oneshot.Network((3,), activation=lambda x: np.sin(30 * x))
+    method = oneshot.EKIFlow(ensemble_size=20, penalty=oneshot.PenaltySequence([1e5]))
     with pytest.raises(oneshot.ConvergenceError, match=r"stalled at t = .*method=EKI\(\)") as error:
-        line.problem.solve(state=rough, method=oneshot.EKIFlow(ensemble_size=20), progress=False)
+        line.problem.solve(state=rough, method=method, progress=False)
     assert error.value.result.steps < 2000
 
 

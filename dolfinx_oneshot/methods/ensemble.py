@@ -49,6 +49,9 @@ class EnsembleRun(StagedRun):
         # The paper draws around zero, where a narrow ensemble of networks would sit on a saddle.
         centre = max(1 - settings.spread, 0) * system.start(seed)
         super().__init__(system, centre, settings.penalty, keep_best=False)
+        if settings.penalty is None:
+            # A large λ makes a narrow, curved valley, across which the ensemble collapses early.
+            self.penalty /= 1000
         self._settings, self._seed, self._mine = settings, seed, self.team.share(count)
         self._draw()
         self._observe()
