@@ -184,8 +184,8 @@ def test_rejected_steps_leave_the_members_intact(line):
 
 
 def test_stalled_flow_ends_soon_and_points_to_eki(line):
-    rough = oneshot.Network((3,), activation=lambda x: np.sin(30 * x))
-    method = oneshot.EKIFlow(ensemble_size=20, penalty=oneshot.PenaltySequence([1e5]))
+    rough = oneshot.Network((8, 8), activation=lambda x: np.sin(30 * x))
+    method = oneshot.EKIFlow(ensemble_size=30, penalty=oneshot.PenaltySequence([1e4]))
     with pytest.raises(oneshot.ConvergenceError, match=r"stalled at t = .*method=EKI\(\)") as error:
         line.problem.solve(state=rough, method=method, progress=False)
     assert error.value.result.steps < 2000
