@@ -18,6 +18,7 @@ except ImportError as error:
     raise ImportError(f"{error}. {_ADVICE}") from error
 
 import numpy as np
+from petsc4py import PETSc
 
 from .checks import Array
 from .errors import InputError
@@ -28,6 +29,8 @@ if VERSION < (0, 9):
 
 #: Whether the compiler option part="diagonal" exists.
 ASSEMBLES_DIAGONALS = VERSION >= (0, 11)
+#: Whether KSP.matSolveTranspose works with an LU factorisation.
+SOLVES_TRANSPOSED_BLOCKS = PETSc.Sys.getVersion() >= (3, 25)
 
 
 def require_real() -> None:

@@ -137,12 +137,12 @@ CHOICES = [{}, {"method": EKI(derivative_free=True)}, {"state": Network((2,))}]
 @pytest.mark.parametrize("choice", CHOICES)
 @pytest.mark.parametrize("failure", ["NaN", "huge"])
 def test_steps_into_failure_are_shortened_and_counted(choice, failure):
-    if failure == "NaN":
-        problem, c = rooted(lambda c: ufl.sqrt(1 + c), 0.1)
-    else:
-        problem, c = rooted(lambda c: ufl.conditional(c > -1, ufl.sqrt(abs(1 + c)), 1e200), 0.1)
-    result = problem.solve(progress=False, petsc_options={"ts_dt": 1e9}, **choice)
-    assert c.value == pytest.approx(-0.99, abs=1e-4)
+    def cubic(c):  # The first full step, to c = 68, lands where this fails.
+        return ufl.conditional(ufl.lt(c, 5), c + c**3, ufl.sqrt(-c) if failure == "NaN" else 1e200)
+
+    problem, c = rooted(cubic, 68.0)
+    result = problem.solve(progress=False, **choice)
+    assert c.value == pytest.approx(4, abs=1e-4)
     assert result.history[-1]["failed"] > 0
 
 

@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from .. import compat
 from ..checks import Array
 from ..errors import InputError, SolveError
 from ..options import PREFIX
@@ -96,7 +97,8 @@ class _Solver:
         """Solve for each member of a block."""
         result, ksp = np.empty(block.shape), self.ksp
         transposed = transposed and not self.symmetric
-        chunk = _CHUNK if ksp.getType() == "preonly" else 1
+        blocks = ksp.getType() == "preonly" and (compat.SOLVES_TRANSPOSED_BLOCKS or not transposed)
+        chunk = _CHUNK if blocks else 1
         for start in range(0, len(block), chunk):
             parts = [np.ascontiguousarray(a[start : start + chunk]) for a in (block, result)]
             count = len(parts[0])
