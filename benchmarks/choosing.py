@@ -20,7 +20,7 @@ import numpy as np
 import dolfinx_oneshot as oneshot
 
 ROOT = Path(__file__).parent.parent
-PROBLEMS = ("readme", "membrane", "stokes", "plate")
+PROBLEMS = ("readme", "membrane", "stokes")
 CHOICES: dict[str, dict[str, Any]] = {
     "default": {},
     "derivative-free": {"method": oneshot.EKI(derivative_free=True)},

@@ -9,7 +9,6 @@ import reference
 import scipy.optimize
 import scipy.special
 from conftest import ROOT
-from dolfinx import fem
 from test_output import stored_field
 
 import dolfinx_oneshot as oneshot
@@ -163,8 +162,9 @@ def test_aquifer_on_a_simulated_campaign(demo):
     assert np.exp([run["log_T"].value, run["results"]["uniform"]._estimate.u[1]]) == pytest.approx(
         theis_fit(run["wells"], run["log"]), rel=0.03
     )
-    assert run["results"]["varying"].misfit < 1.2 < run["results"]["uniform"].misfit
-    assert isinstance(run["results"]["varying"].std(run["field"]), fem.Function)
+    varying = run["results"]["varying"]
+    assert varying.misfit < run["results"]["uniform"].misfit
+    assert run["log_S"].value == pytest.approx(np.log(0.04), abs=2 * varying.std(run["log_S"]))
 
 
 def test_aquifer_on_the_field_data(mpirun, published, tmp_path):

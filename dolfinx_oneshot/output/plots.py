@@ -77,7 +77,7 @@ def layout(report: Report) -> list[Panel]:
     figures = [("misfit", "Misfit: root mean square, in σ")]
     if np.isfinite(report.history[-1]["residual"]):
         figures.append(("residual", "Residual of the PDE: squared norm"))
-    else:
+    elif len(drawn) % 3 != 2:  # It is not worth a row of its own.
         figures.append(("loss", "Objective; the PDE holds at each step"))
     if len(drawn) % 3 == 0:  # There is room for it.
         drawn.append(partial(panels.draw_parity, report=report))

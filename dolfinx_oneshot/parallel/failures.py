@@ -14,8 +14,14 @@ from mpi4py import MPI
 import numpy as np
 
 
+def transfer(request: MPI.Request) -> None:
+    """Complete an exchange that all ranks have reached. MPI moves data only while it is polled."""
+    while not request.Test():
+        os.sched_yield()
+
+
 def wait(request: MPI.Request, timeout: float = np.inf) -> bool:
-    """Wait without spinning, which would starve the busy ranks of a crowded machine."""
+    """Wait for other ranks without spinning, which would starve them on a crowded machine."""
     start = time.monotonic()
     while not request.Test():
         waited = time.monotonic() - start

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..checks import Array, whole
 from ..errors import InputError
-from .failures import first_error, raised_on, wait
+from .failures import first_error, raised_on, transfer, wait
 
 _PATIENCE = 10.0  # seconds that a failed rank waits for the others of its mesh
 _SLOTS = 4  # numbers that one meeting of the groups can carry
@@ -152,9 +152,9 @@ class Team:
         ours = np.frombuffer(pickle.dumps(value), np.uint8)
         sizes = np.zeros(self.groups, int)
         self._meet(())
-        wait(self.across.Iallgather(np.array([len(ours)]), sizes))
+        transfer(self.across.Iallgather(np.array([len(ours)]), sizes))
         received = np.empty(sizes.sum(), np.uint8)
-        wait(self.across.Iallgatherv(ours, [received, sizes]))
+        transfer(self.across.Iallgatherv(ours, [received, sizes]))
         return [pickle.loads(part.data) for part in np.split(received, np.cumsum(sizes)[:-1])]
 
     def sum(self, values: Array) -> Array:
@@ -163,7 +163,7 @@ class Team:
             return values
         self._meet(())
         result = np.array(values, dtype=float, order="C")
-        wait(self.across.Iallreduce(MPI.IN_PLACE, result))
+        transfer(self.across.Iallreduce(MPI.IN_PLACE, result))
         return result
 
     def share(self, count: int) -> Array:
@@ -187,14 +187,17 @@ class Team:
     def _all_to_all(self, send: Array, send_counts: Array, counts: Array) -> Array:
         self._meet(())
         received = np.empty(counts.sum())
-        wait(self.across.Ialltoallv([send, send_counts], [received, counts]))
+        transfer(self.across.Ialltoallv([send, send_counts], [received, counts]))
         return received
 
     def _slab(self, block: Array, count: int) -> Array:
         """Turn this group's members into this group's columns of all members, by group."""
         held, _, cuts = self._deal(count, block.shape[1])
         widths = np.diff(cuts)
-        send = np.concatenate([piece.ravel() for piece in np.split(block, cuts[1:-1], axis=1)])
+        send = np.empty(block.size)
+        for low, high in zip(cuts, cuts[1:]):
+            piece = block[:, low:high]
+            send[len(block) * low : len(block) * high].reshape(piece.shape)[:] = piece
         width = widths[self.group]
         return self._all_to_all(send, len(block) * widths, held * width).reshape(count, width)
 

@@ -19,6 +19,8 @@ _UNSEEDED = (
     "Every rank runs the whole script and must build the same problem. Is a random generator "
     "unseeded? Use np.random.default_rng(0), or broadcast from rank 0."
 )
+_GOLDEN = np.arange(1, 1032) * 0.6180339887498949 % 1
+_WEIGHTS = _GOLDEN, (_GOLDEN * 977 % 1)[:1021]  # Two prime periods.
 
 
 def sketch(arrays: Sequence[Array]) -> list[list[float]]:
@@ -26,8 +28,7 @@ def sketch(arrays: Sequence[Array]) -> list[list[float]]:
     rows = []
     for array in arrays:
         values = np.nan_to_num(np.asarray(array, dtype=float).ravel())
-        weights = np.arange(1, len(values) + 1) * 0.6180339887498949 % 1
-        sums = np.abs(values).sum(), values @ weights, values @ (weights * 977 % 1)
+        sums = np.abs(values).sum(), *(values @ np.resize(w, len(values)) for w in _WEIGHTS)
         rows.append([len(values), *map(float, sums)])
     return rows
 

@@ -68,7 +68,9 @@ class Equation:
         """Solve with a Jacobian on the free DOFs; the result is zero on the others."""
         role = replace(self.role, lasting=lasting)
         solvers = self.compiler.context.solvers
-        return solvers.solve(jacobian.cut(self.fixed), role, block * ~self.fixed, transposed)
+        solved = solvers.solve(jacobian.cut(self.fixed), role, block, transposed)
+        solved[..., np.flatnonzero(self.fixed)] = 0  # They are cut off, so they changed nothing.
+        return solved
 
     def prepare(self, by: Any, layout: Any) -> None:
         """Compile the derivative by a Function or Constant, if the form has it."""

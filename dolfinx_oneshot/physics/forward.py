@@ -157,7 +157,9 @@ class Sensitivity:
     def pull(self, weights: Array) -> Array:
         """Return J*w for each member: the direction aimed at that mix of observations."""
         forward = self._forward
+        if len(chunks := forward.chunks(len(weights))) == 1:
+            return forward.unknowns.pull(self.gradients(weights))
         aimed = np.empty((len(weights), forward.unknowns.size))
-        for chunk in forward.chunks(len(weights)):
+        for chunk in chunks:
             aimed[chunk] = forward.unknowns.pull(self.gradients(weights[chunk]))
         return aimed

@@ -126,9 +126,12 @@ class Elliptic(Gaussian):
         return self._onto(values) if self._onto else values
 
     def pull(self, gradients: Array) -> Array:
-        return self._root(
-            self.scale * (self._onto.transposed(gradients) if self._onto else gradients)
-        )
+        gradients = self._onto.transposed(gradients) if self._onto else gradients
+        if np.ndim(self.scale):
+            return self._root(self.scale * gradients)
+        pulled = self._root(gradients)
+        pulled *= self.scale  # A number needs no second block.
+        return pulled
 
     def metric(self, xi: Array) -> Array:
         return self._mass(xi)

@@ -31,7 +31,7 @@ _KINDS = {
     "assembly": r"discrete/forms\.py:(matrix|vector|scalar)$|dolfinx/fem/(assemble|petsc)\.py",
     "sparse products": r"discrete/layout\.py:_times$|_sparsetools\.\w+_mat(vec|mat)",
     "Gram products": r"team\.py:(gram|mix)$|kalman\.py:(project|combine)$",
-    "waiting": r"failures\.py:wait$|team\.py:total$|discrete/layout\.py:(_swap|shared_digest)$",
+    "waiting": r"failures\.py:(wait|transfer)$|team\.py:total$|layout\.py:(_swap|shared_digest)$",
 }
 _FACTOR_EVENTS = ("MatCholFctrSym", "MatCholFctrNum", "MatLUFactorSym", "MatLUFactorNum")
 _PACKAGE = str(Path(oneshot.__file__).parent)
