@@ -97,13 +97,13 @@ class Residual:
         if not all(part.pointwise for part in space.parts):  # Then DOFs are not values.
             volume = total(self._comm, self.mass.local.diagonal().sum()) / space.component_count
         weights = sigma[space.components] ** -2 / (volume * model.shape[0] * space.component_count)
-        entries = (
-            self.mass.local.data
-            + np.sum((high - low) ** 2) / (2 * np.pi) ** 2 * self.stiffness.local.data
-        )
-        self._norm = self.mass.with_values(
-            np.repeat(weights, np.diff(self.mass.local.indptr)) * entries
-        )
+        # A multiplier such as a pressure, which has no diagonal, is only as smooth as a gradient.
+        diagonal = np.abs(model.equation.diagonal()) * model.free[-1]
+        smooth = total(self._comm, np.bincount(space.components, diagonal, len(sigma))) > 0
+        reach = smooth[space.components] * np.sum((high - low) ** 2) / (2 * np.pi) ** 2
+        weights, reach = (np.repeat(x, np.diff(self.mass.local.indptr)) for x in (weights, reach))
+        entries = self.mass.local.data + reach * self.stiffness.local.data
+        self._norm = self.mass.with_values(weights * entries)
         self.first_penalty = max(100.0, 2.0 * forward.count)
         if self._variance is not None:
             as_error = (
