@@ -20,12 +20,11 @@ ENVIRONMENT |= {
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-    # Tests crowd the cores, where ranks that spin would starve those that work.
-    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
-    "OMPI_MCA_mpi_yield_when_idle": "1",
     "OMPI_MCA_btl": "^tcp",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
 }
+# With more ranks than cores, those that spin would starve those that work.
+CROWDED = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
 
 
@@ -45,7 +44,7 @@ class Jobs:
         process = subprocess.Popen(
             [*launcher, sys.executable, str(script), *map(str, arguments)],
             cwd=self.folder,
-            env=ENVIRONMENT | (env or {}),
+            env=ENVIRONMENT | (CROWDED if (ranks or 1) > 2 else {}) | (env or {}),
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,

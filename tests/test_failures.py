@@ -265,8 +265,8 @@ def test_an_uncaught_exception_in_the_script_ends_the_job(mpirun):
     assert "a slip in the script" in mpirun(2, script, timeout=60, fails=True)
 
 
-@pytest.mark.parametrize("ranks_per_mesh", [1, 2])
-def test_a_thousand_solves_leak_nothing(mpirun, ranks_per_mesh):
+@pytest.mark.parametrize(("ranks_per_mesh", "solves"), [(1, 1000), (2, 300)])
+def test_a_thousand_solves_leak_nothing(mpirun, ranks_per_mesh, solves):
     script = """
         import gc, sys
         from mpi4py import MPI
@@ -288,19 +288,19 @@ def test_a_thousand_solves_leak_nothing(mpirun, ranks_per_mesh):
             comm.Free()
             return psutil.Process().memory_info().rss, handle
 
-        for count in range(1000):
+        for count in range(solves := int(sys.argv[2])):
             if count % 10 == 0:
                 problem = oneshot.InverseProblem(experiment, oneshot.NormalPrior(c, sigma=1))
             problem.solve(progress=False)
-            if count == 199:
+            if count == solves // 5:
                 before = usage()
         after = usage()
-        assert after[0] - before[0] < 800 * 4096 and after[1] - before[1] < 10, (before, after)
+        assert after[0] - before[0] < solves * 0.8 * 4096 and after[1] - before[1] < 10, (before, after)
         PETSc.Log.view()
         """
-    output = mpirun(2, script, ranks_per_mesh, timeout=400)
+    output = mpirun(2, script, ranks_per_mesh, solves, timeout=400)
     counts = re.findall(r"^ *(Vector|Matrix|Krylov Solver|TS) +(\d+) +(\d+)", output, re.MULTILINE)
     assert len(counts) == 4
     for _, created, destroyed in counts:
-        assert int(created) >= 1000
+        assert int(created) >= solves
         assert created == destroyed

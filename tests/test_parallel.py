@@ -42,12 +42,20 @@ LAYOUTS = """
         np.savez(sys.argv[2], **found)
 """
 
+# Parallel MUMPS spins without yielding, which takes minutes on four ranks and two cores.
+REDUNDANT = {
+    "PETSC_OPTIONS": " ".join(
+        f"-oneshot_{name}ksp_type preonly -oneshot_{name}pc_type redundant"
+        for name in ("", "prior_", "mask_")
+    )
+}
+
 
 def test_all_layouts_agree(mpirun, tmp_path):
     mpirun(1, LAYOUTS, 1, "serial.npz")
     expected = np.load(tmp_path / "serial.npz")
     for ranks, per_mesh in [(2, 1), (3, 1), (2, 2), (4, 2)]:
-        mpirun(ranks, LAYOUTS, per_mesh, "found.npz")
+        mpirun(ranks, LAYOUTS, per_mesh, "found.npz", env=REDUNDANT if ranks == 4 else {})
         for name, values in np.load(tmp_path / "found.npz").items():
             gap = np.linalg.norm(values - expected[name]) / np.linalg.norm(expected[name])
             assert gap < (1e-4 if name == "network" else 1e-6), (ranks, per_mesh, name)

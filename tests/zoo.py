@@ -220,7 +220,7 @@ def interior_penalty(comm):
     n, flux = ufl.FacetNormal(V.mesh), exp(u) * grad(p)
     F = (dot(flux, grad(v)) - 5 * v) * dx + (60 * exp(u) * p - dot(flux, n)) * v * ds
     F += dot(60 * ufl.avg(exp(u)) * ufl.jump(p, n) - ufl.avg(flux), ufl.jump(v, n)) * ufl.dS
-    return Model(F, p, [u], sigma=0.01)  # A network is continuous: the jumps must be below σ.
+    return Model(F, p, [u], sigma=0.01)
 
 
 def boundary_values(comm):

@@ -18,7 +18,7 @@ class StagedRun(Run):
 
     A network cannot satisfy a fine mesh's equations exactly, and too large a λ then bends the
     unknowns towards what it can represent. So by default λ rises tenfold while the true
-    objective falls, and the estimate is that of the best stage.
+    objective falls, or falls if its first value was too large. The best stage is the estimate.
 
     Attributes:
         mean: The present v.
@@ -86,12 +86,25 @@ class StagedRun(Run):
             return
         closing = before.model_error >= 1 and check.model_error < 0.8 * before.model_error
         self.idle = 0 if falling or closing else self.idle + 1
-        if self.idle >= (1 if self.best[2] < 1 else 2):
-            self.stop(True, "the objective stopped falling")
+        lowered = self.penalty < self.history[0]["penalty"]
+        if lowered or self.idle >= (1 if self.best[2] < 1 else 2):
+            if bending := self._bending_penalty():
+                self.mean, self.penalty = self.estimate, bending / 10
+            else:
+                self.stop(True, "the objective stopped falling")
         elif self.stage >= _MOST_STAGES:
             self.stop(False, f"the objective was still falling at λ = {self.penalty:.0e}")
         else:
             self.penalty, self.done = 10 * self.penalty, self.stage / (self.stage + 1.5)
+
+    def _bending_penalty(self) -> float:
+        """Return the best stage's λ if it is the lowest tried and still bends the unknowns."""
+        stages = [row for row in self.history if np.isfinite(row["objective"])]
+        if self.system.exact or not stages or self.best[2] > 0.3:
+            return 0.0
+        lowest = min(stages, key=lambda row: row["penalty"])
+        weight = self.team.agree(lowest["penalty"] * lowest["residual"] / 2)[0]
+        return lowest["penalty"] if lowest["objective"] == self.best[0] and weight > 1 else 0.0
 
     @property
     def tolerance(self) -> float:
