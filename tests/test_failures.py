@@ -295,7 +295,8 @@ def test_a_thousand_solves_leak_nothing(mpirun, ranks_per_mesh, solves):
             if count == solves // 5:
                 before = usage()
         after = usage()
-        assert after[0] - before[0] < solves * 0.8 * 4096 and after[1] - before[1] < 10, (before, after)
+        assert after[0] - before[0] < solves * 0.8 * 4096, (before, after)
+        assert after[1] - before[1] < 10, (before, after)
         PETSc.Log.view()
         """
     output = mpirun(2, script, ranks_per_mesh, solves, timeout=400)
