@@ -1,5 +1,6 @@
 """Whether this DOLFINx will do, and everything that differs between its versions."""
 
+import logging
 from typing import Any
 
 _ADVICE = (
@@ -26,6 +27,10 @@ from .errors import InputError
 VERSION = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
 if VERSION < (0, 9):
     raise ImportError(f"Found DOLFINx {dolfinx.__version__}. {_ADVICE}")
+
+# Older FFCx diverts all warnings to a logger with no handler, which would swallow our notices.
+if VERSION < (0, 11) and not (_warnings := logging.getLogger("py.warnings")).hasHandlers():
+    _warnings.addHandler(logging.StreamHandler())
 
 #: Whether the compiler option part="diagonal" exists.
 ASSEMBLES_DIAGONALS = VERSION >= (0, 11)

@@ -14,6 +14,7 @@ from test_theory import Line, draws
 
 import dolfinx_oneshot as oneshot
 from dolfinx_oneshot.methods.base import Method, Request
+from dolfinx_oneshot.noise import normal
 from dolfinx_oneshot.output.checkpoint import Checkpoint
 
 ROOT = Path(__file__).parent.parent
@@ -286,7 +287,22 @@ def first_steps(comm):
             assert result.steps == 3, result
             losses = [row["loss"] for row in result.history]
             found[f"{name}, {label}"] = [*losses, *darcy.gathered(darcy.u)]
+            if (name, label) == ("nodal", "bfgs"):
+                # Its first line is a parabola, on which SciPy's cubic search returns rounding.
+                assert losses == sorted(losses, reverse=True)
+                found["nodal, bfgs"] = nodal_gradient(darcy)
     return found
+
+
+def nodal_gradient(darcy):
+    """Return the loss at a random point, and two products of its gradient."""
+    forward = darcy.problem._forward
+    with forward.context.open():
+        first, request = forward.solve(forward.unknowns.mean), oneshot.QuasiNewton().request()
+        system = oneshot.FiniteElement().build(forward, first, request, None)
+        point, direction = 0.1 * normal(0, "test", np.arange(2), system.keys)
+        loss, gradient = system.gradient(point, 100.0)
+    return [float(loss), *(darcy.comm.allreduce(gradient @ x) for x in (direction, gradient))]
 
 
 @pytest.fixture(scope="module")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info
 
 LAYOUTS = """
     import sys
@@ -107,11 +108,14 @@ def test_a_form_that_a_killed_run_left_half_compiled(mpirun, tmp_path):
         oneshot.InverseProblem(experiment, source.prior).predict()
         """
     mpirun(None, script)
-    next((tmp_path / "cache").glob("*.cached")).unlink()
+    for mark in (tmp_path / "cache").glob("*.cached"):
+        mark.unlink()
     assert "half-compiled" in mpirun(2, script)
 
 
 def test_blas_runs_on_one_thread_unless_the_user_says_otherwise(mpirun):
+    if not any(pool["user_api"] == "blas" for pool in threadpool_info()):
+        pytest.skip("this BLAS has no threads")
     script = """
         from problems import Heat
         from threadpoolctl import threadpool_info
