@@ -15,7 +15,8 @@ ROOT = Path(__file__).parent.parent
 # Taken before MPI starts in this process and leaves variables that would confuse mpirun.
 ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_", "HYDRA"))}
 ENVIRONMENT |= {
-    "PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")]),
+    # This checkout comes before any copy of the package that an outer environment has.
+    "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests"), os.getenv("PYTHONPATH", "")]),
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
