@@ -178,3 +178,21 @@ def test_checkpoints_of_format_1_resume(tmp_path, capsys, name):
     )
     assert "after step 3" in capsys.readouterr().out
     assert darcy.error() < 5e-2
+
+
+STORED = {
+    "free": {"method": oneshot.EKI(derivative_free=True)},
+    "flow": {"state": oneshot.Reduced(), "method": oneshot.EKIFlow(ensemble_size=8)},
+    "discrete": {"method": oneshot.EKIFlow(ensemble_size=8, perturbed=True)},
+    "bfgs": {"state": oneshot.Reduced(modes=8), "method": oneshot.QuasiNewton()},
+}
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_checkpoints_of_format_1_go_on_as_an_unbroken_run_does(tmp_path, capsys, name):
+    path, problem = tmp_path / "run", Darcy(6, 12).problem
+    path.write_bytes((Path(__file__).parent / "stored" / f"format1-{name}.ckpt").read_bytes())
+    options = STORED[name] | {"petsc_options": {"ts_max_steps": 5}, "raise_on_failure": False}
+    resumed = problem.solve(checkpoint=path, **options)
+    assert "after step 3" in capsys.readouterr().out
+    assert resumed.objective == pytest.approx(problem.solve(**options).objective, rel=1e-4)
