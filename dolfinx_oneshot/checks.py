@@ -1,16 +1,12 @@
-"""Checks of arguments and of memory, with messages that name the cause."""
+"""Checks of arguments, with messages that name the cause."""
 
 import numbers
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
-from numpy.typing import NDArray
 
+from .arrays import Array
 from .errors import InputError
-
-type Array = NDArray[Any]
 
 
 def number(name: str, value: Any, *, zero: bool = False) -> float:
@@ -71,12 +67,22 @@ def listed[T](name: str, value: Any, kind: type[T], example: str, least: int = 1
     return [instance(name, item, kind, f"{example}, or a list of them") for item in items]
 
 
-def machine_memory() -> int:
-    """Return the bytes of this machine, or of the container if that has fewer."""
-    limits = [psutil.virtual_memory().total]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return min(limits)
+def as_points(points: Any) -> Array:
+    """Return coordinates in shape (n, 1), (n, 2) or (n, 3)."""
+    array = floats("points", points, finite=False)
+    array = array.reshape(-1, 1) if array.ndim < 2 else array
+    if array.ndim != 2 or not 1 <= array.shape[1] <= 3:
+        hint = " Transpose them." if array.ndim == 2 and len(array) <= 3 else ""
+        raise InputError(f"points must have shape (n, dim), a row each, got {array.shape}.{hint}")
+    if not np.isfinite(array).all():
+        row = int(np.isfinite(array).all(axis=1).argmin())
+        raise InputError(f"points must be finite, but row {row} is {array[row]}.")
+    return array
+
+
+def as_path(component: Any) -> tuple[int, ...]:
+    """Return a choice of sub-space as a tuple of indices."""
+    if component is None:
+        return ()
+    steps = component if isinstance(component, tuple | list) else [component]
+    return tuple(whole("component", step, least=0) for step in steps)

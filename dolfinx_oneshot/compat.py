@@ -21,7 +21,7 @@ except ImportError as error:
 import numpy as np
 from petsc4py import PETSc
 
-from .checks import Array
+from .arrays import Array
 from .errors import InputError
 
 VERSION = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
@@ -67,12 +67,6 @@ def coordinate_element(mesh: Any) -> Any:
 def constrains(condition: Any, space: Any) -> bool:
     """Return whether a boundary condition is on `space` or on one of its sub-spaces."""
     return bool(space._cpp_object.contains(condition.function_space))
-
-
-def set_values(conditions: list[Any], array: Array) -> None:
-    """Write boundary values into an array of owned and ghost DOFs."""
-    for condition in conditions:
-        condition.set(array)
 
 
 def constrained_dofs(condition: Any) -> Array:

@@ -5,7 +5,7 @@ import zlib
 import numpy as np
 from scipy.special import ndtri
 
-from .checks import Array
+from .arrays import Array
 
 
 def scramble(x: Array) -> Array:

@@ -13,7 +13,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from .checks import Array, instance, listed, number, whole
+from .arrays import Array
+from .checks import instance, listed, number, whole
 from .discrete.context import Context
 from .discrete.forms import Compiler
 from .errors import ConvergenceError, InputError

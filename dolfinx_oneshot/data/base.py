@@ -8,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 import scipy.linalg
 
-from ..checks import Array, floats
+from ..arrays import Array
+from ..checks import floats
 from ..discrete.forms import Compiler
 from ..discrete.layout import Layout
 from ..discrete.spaces import Space

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse
 import ufl
 
-from ..checks import Array, listed
+from ..arrays import Array
+from ..checks import listed
 from ..discrete.forms import Compiler, Derivative
 from ..discrete.layout import Layout
 from ..discrete.spaces import Space

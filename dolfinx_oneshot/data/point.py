@@ -7,7 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..checks import Array, floats, whole
+from ..arrays import Array
+from ..checks import as_path, as_points
 from ..discrete.forms import Compiler
 from ..discrete.layout import Layout
 from ..discrete.points import evaluation, select
@@ -15,27 +16,6 @@ from ..discrete.spaces import Space
 from ..errors import InputError
 from .base import Data, Observer
 from .table import read_table
-
-
-def as_points(points: Any) -> Array:
-    """Return coordinates in shape (n, 1), (n, 2) or (n, 3)."""
-    array = floats("points", points, finite=False)
-    array = array.reshape(-1, 1) if array.ndim < 2 else array
-    if array.ndim != 2 or not 1 <= array.shape[1] <= 3:
-        hint = " Transpose them." if array.ndim == 2 and len(array) <= 3 else ""
-        raise InputError(f"points must have shape (n, dim), a row each, got {array.shape}.{hint}")
-    if not np.isfinite(array).all():
-        row = int(np.isfinite(array).all(axis=1).argmin())
-        raise InputError(f"points must be finite, but row {row} is {array[row]}.")
-    return array
-
-
-def as_path(component: Any) -> tuple[int, ...]:
-    """Return a choice of sub-space as a tuple of indices."""
-    if component is None:
-        return ()
-    steps = component if isinstance(component, tuple | list) else [component]
-    return tuple(whole("component", step, least=0) for step in steps)
 
 
 class PointData(Data):

@@ -4,14 +4,15 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import psutil
 from threadpoolctl import ThreadpoolController
 
-from ..checks import machine_memory
 from ..errors import InputError
 from ..options import petsc_options
 from ..parallel import Team, total
@@ -37,7 +38,7 @@ class Context:
         self._open = False
         hosts = team.comm.allgather(MPI.Get_processor_name())
         self._memory = min(
-            team.comm.allgather(machine_memory() / hosts.count(hosts[team.comm.rank]))
+            team.comm.allgather(_machine_memory() / hosts.count(hosts[team.comm.rank]))
         )
 
     @contextmanager
@@ -71,3 +72,14 @@ class Context:
                 f"{what} would need {needed / 2**30:,.1f} GiB of memory on each rank, and each "
                 f"has {self._memory / 2**30:,.1f} GiB. {way_out}"
             )
+
+
+def _machine_memory() -> int:
+    """Return the bytes of this machine, or of the container if that has fewer."""
+    limits = [psutil.virtual_memory().total]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        try:
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+        except (OSError, ValueError):
+            continue
+    return min(limits)

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem, jit
 from ufl.algorithms import expand_derivatives
 
-from ..checks import Array
+from ..arrays import Array
 from ..parallel import notice, total
 from .context import Context
 from .layout import Layout, Matrix, shared_digest

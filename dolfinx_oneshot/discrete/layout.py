@@ -9,23 +9,18 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 
-from ..checks import Array
+from ..arrays import Array
 from ..parallel import total
 
 _TAG = 7301
 
 
-def digest(*arrays: Array) -> int:
-    """Return a 128-bit hash of some arrays."""
-    hasher = hashlib.sha1(usedforsecurity=False)
-    for array in arrays:
-        hasher.update(np.ascontiguousarray(array).ravel().data)
-    return int.from_bytes(hasher.digest()[:16])
-
-
 def shared_digest(comm: MPI.Intracomm, *arrays: Array) -> int:
     """Return one hash of all ranks' arrays, so that they hit or miss a cache together."""
-    local = digest(*arrays, np.array(comm.rank))
+    hasher = hashlib.sha1(usedforsecurity=False)
+    for array in (*arrays, np.array(comm.rank)):
+        hasher.update(np.ascontiguousarray(array).ravel().data)
+    local = int.from_bytes(hasher.digest()[:16])
     return local if comm.size == 1 else comm.allreduce(local)
 
 

@@ -11,10 +11,10 @@ import scipy.sparse
 from dolfinx import fem, geometry
 
 from .. import compat
-from ..checks import Array
+from ..arrays import Array
 from ..errors import InputError
 from ..parallel import notice, total
-from .spaces import Part, Space, bounds, cell_dofs, cell_keys, owned_cells
+from .spaces import Part, Space, bounds, cell_dofs, cell_keys, diameter, owned_cells
 
 _ROUNDING = 1e-6  # of the mesh's size: coordinates saved with seven digits
 _BULGE = 0.05  # of a cell's size: a round boundary beyond its straight facets
@@ -142,8 +142,7 @@ def locate(mesh: Any, points: Array, where: Callable[[int], str]) -> tuple[Array
 
 def raster(mesh: Any, points: Array) -> Array:
     """Return each point's cell on this rank, or -1; points may lie outside the mesh."""
-    low, high = bounds(mesh)
-    tolerance = _ROUNDING * float(np.linalg.norm(high - low))
+    tolerance = _ROUNDING * diameter(mesh)
     cell, gap, _, _ = _search(mesh, points, tolerance, tolerance)
     return np.where(gap == 0, cell, -1)
 

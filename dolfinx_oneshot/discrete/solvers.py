@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import compat
-from ..checks import Array
+from ..arrays import Array
 from ..errors import InputError, SolveError
 from ..options import PREFIX
 from ..parallel import total

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 
 from .. import compat
-from ..checks import Array
+from ..arrays import Array
 from ..noise import scramble
 from ..parallel import total
 from .forms import Compiler
@@ -37,6 +37,17 @@ def bounds(mesh: Any) -> tuple[Array, Array]:
     x = mesh.geometry.x[:, : mesh.geometry.dim]
     low = total(mesh.comm, x.min(axis=0, initial=np.inf), MPI.MIN)
     return low, total(mesh.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
+
+
+def diameter(mesh: Any) -> float:
+    """Return the diagonal of the box around a mesh."""
+    low, high = bounds(mesh)
+    return float(np.linalg.norm(high - low))
+
+
+def same_space(one: Any, other: Any) -> bool:
+    """Return whether two function spaces have the same mesh and element, so the same DOFs."""
+    return one.mesh is other.mesh and one.ufl_element() == other.ufl_element()
 
 
 def cell_dofs(space: Any) -> Array:
@@ -96,6 +107,11 @@ class Space:
             return [Part(path, space, np.arange(self.layout.size))]
 
         return descend(self.dolfinx, ())
+
+    @property
+    def pointwise(self) -> bool:
+        """Whether all parts are."""
+        return all(part.pointwise for part in self.parts)
 
     @cached_property
     def components(self) -> Array:

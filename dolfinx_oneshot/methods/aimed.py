@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array, rms
 from ..errors import SolveError
 from ..parallel import total
 from .base import Run
@@ -61,7 +61,7 @@ class AimedRun(Run):
 
     def _report(self) -> None:
         point = self.system.point
-        objective, misfit = self._objective(point), np.sqrt(np.mean(point.misfits**2))
+        objective, misfit = self._objective(point), rms(point.misfits)
         self.record(penalty=np.inf, loss=objective, misfit=misfit, objective=objective)
 
     def _aim(self) -> None:

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from petsc4py import PETSc
 
-from ..checks import Array
+from ..arrays import Array
 from ..errors import InputError
 from ..options import PREFIX
 from .system import System

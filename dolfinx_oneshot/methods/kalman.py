@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from ..checks import Array
+from ..arrays import Array
 from ..parallel import Team, total
 from .system import Constrained, Linear
 

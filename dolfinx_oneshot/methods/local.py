@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array
 from ..parallel import total
 from .kalman import Aimed
 from .system import Constrained, Linear

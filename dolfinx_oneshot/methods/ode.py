@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..checks import Array
+from ..arrays import Array
 from ..options import PREFIX, petsc_options
 from ..parallel import together, total
 from .base import limit_reached

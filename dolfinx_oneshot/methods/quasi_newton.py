@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Array, whole
+from ..arrays import Array
+from ..checks import whole
 from ..errors import InputError
 from .base import Method, Request, Run
 from .penalties import PenaltyFlow, PenaltySequence, as_penalty

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array
 from ..noise import normal
 from ..parallel import together, total
 from .kalman import kalman_gain, sound

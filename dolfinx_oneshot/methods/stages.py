@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array
 from ..parallel import total
 from .base import Run
 from .penalties import Penalty, PenaltyFlow, PenaltySequence

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array
 from ..errors import InputError
 from ..parallel import Team
 

@@ -22,11 +22,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array, alike
 from ..errors import InputError
 from ..methods.base import Run
 from ..parallel import together, total
-from ..physics.agreement import alike
 
 FORMAT = 1
 _INTERVAL = 1.0  # seconds between saves, where steps are shorter

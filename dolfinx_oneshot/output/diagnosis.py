@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from ..checks import Array
+from ..arrays import Array
 from ..physics.forward import Forward
 from ..states.base import Estimate
 from .posterior import Posterior

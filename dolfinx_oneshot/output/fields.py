@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..checks import Array
+from ..arrays import Array
 from ..discrete.spaces import Part, Space
 from ..discrete.symbolic import contains
 from ..parallel import total

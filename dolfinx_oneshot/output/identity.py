@@ -11,10 +11,11 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from ..checks import Array, floats
+from ..arrays import Array, sketch
+from ..checks import floats
 from ..discrete.layout import shared_digest
 from ..errors import SolveError
-from ..physics.agreement import sketch, stated
+from ..physics.agreement import stated
 from ..physics.forward import Forward, Solution
 from ..version import __version__
 

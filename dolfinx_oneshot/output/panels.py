@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array
 from .diagnosis import deviations, outliers
 from .report import Report
 from .views import View

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array
 from ..data.point import PointData
 from ..physics.model import Model
 from . import panels

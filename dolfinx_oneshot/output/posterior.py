@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array
 from ..methods.kalman import Aimed
 from ..parallel import total
 from ..physics.forward import Forward, Sensitivity, Solution
-from ..priors.base import Finite
+from ..priors.finite import Finite
 from ..priors.joint import Unknown
 from ..states.constrained import Differentiated
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..checks import Array
+from ..arrays import Array
 from ..discrete.spaces import Space
 from ..physics.forward import Forward
 from ..states.base import Estimate

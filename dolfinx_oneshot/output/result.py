@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..checks import Array, whole
+from ..arrays import Array
+from ..checks import whole
 from ..errors import InputError, SolveError
 from ..methods.base import Run
 from ..parallel import notice, together

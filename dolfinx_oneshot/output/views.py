@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array
 from ..discrete.points import raster
 from ..discrete.spaces import Space, bounds
 from ..parallel import total

@@ -11,7 +11,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..checks import Array, whole
+from ..arrays import Array
+from ..checks import whole
 from ..errors import InputError
 from .failures import first_error, raised_on, transfer, wait
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .. import compat
-from ..checks import Array
+from ..arrays import Array, alike, sketch
 from ..errors import InputError
 from ..parallel import Team, together
 from ..priors.base import Prior
@@ -19,26 +19,6 @@ _UNSEEDED = (
     "Every rank runs the whole script and must build the same problem. Is a random generator "
     "unseeded? Use np.random.default_rng(0), or broadcast from rank 0."
 )
-_GOLDEN = np.arange(1, 1032) * 0.6180339887498949 % 1
-_WEIGHTS = _GOLDEN, (_GOLDEN * 977 % 1)[:1021]  # Two prime periods.
-
-
-def sketch(arrays: Sequence[Array]) -> list[list[float]]:
-    """Return, for each array, its size, its scale, and sums that tell it from another."""
-    rows = []
-    for array in arrays:
-        values = np.nan_to_num(np.asarray(array, dtype=float).ravel())
-        sums = np.abs(values).sum(), *(values @ np.resize(w, len(values)) for w in _WEIGHTS)
-        rows.append([len(values), *map(float, sums)])
-    return rows
-
-
-def alike(one: list[list[float]], other: list[list[float]], tolerance: float = 1e-10) -> bool:
-    """Return whether two sketches differ by no more than rounding."""
-    return len(one) == len(other) and all(
-        a[0] == b[0] and np.allclose(a[1:], b[1:], rtol=0, atol=tolerance * a[1])
-        for a, b in zip(one, other)
-    )
 
 
 def _require_same(comm: MPI.Intracomm, team: Team, named: dict[str, Sequence[Array]]) -> None:

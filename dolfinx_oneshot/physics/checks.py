@@ -7,9 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array
 from ..discrete.forms import values_of
-from ..discrete.symbolic import inputs
 from ..errors import InputError, SolveError
 from ..parallel import total
 from .experiment import TransientExperiment
@@ -52,8 +51,7 @@ def known_values(model: Model) -> list[Array]:
     experiment = model.experiment
     others: list[Any] = [experiment.state, *(u.target for u in model.unknowns.each)]
     others += [getattr(experiment, name, None) for name in ("previous", "dt", "time")]
-    items = [item for form in (experiment.F, *model.observations.forms) for item in inputs(form)]
-    values = [values_of(item).copy() for item in items if all(item is not o for o in others)]
+    values = [values_of(item).copy() for item in model.inputs if all(item is not o for o in others)]
     strengths = [
         s.values().copy() for s in experiment.sources if all(s.strength is not o for o in others)
     ]

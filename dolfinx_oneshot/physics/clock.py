@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 
-from ..checks import Array
+from ..arrays import Array
 from ..parallel import together
 from .experiment import Experiment, TransientExperiment
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from .. import compat
-from ..checks import Array
+from ..arrays import Array
 from ..discrete.forms import Compiler, Derivative, Form, values_of
 from ..discrete.layout import Matrix
 from ..discrete.solvers import Role
@@ -51,7 +51,8 @@ class Equation:
     def prescribed(self) -> Array:
         """Return the Dirichlet values, with zero at the free DOFs."""
         values = np.zeros(self.layout.size)
-        compat.set_values(self._bcs, values)
+        for condition in self._bcs:
+            condition.set(values)
         return values[: self.layout.owned]
 
     def residual(self) -> Array:
@@ -102,7 +103,7 @@ class Equation:
     def prepare_diagonal(self) -> None:
         """Compile a form for the Jacobian's diagonal alone, where that is known to be right."""
         kinds = {integral.integral_type() for integral in self.form.integrals()}
-        simple = len(self.space.parts) == 1 and self.space.parts[0].pointwise
+        simple = len(self.space.parts) == 1 and self.space.pointwise
         if compat.ASSEMBLES_DIAGONALS and simple and "interior_facet" not in kinds:
             options = {**self.compiler.form_compiler_options, "part": "diagonal"}
             self._diagonal = replace(self.compiler, form_compiler_options=options)(

@@ -10,6 +10,7 @@ from dolfinx import fem
 from .. import compat
 from ..checks import floats, instance, listed
 from ..data.base import Data
+from ..discrete.spaces import same_space
 from ..discrete.symbolic import contains
 from ..errors import InputError
 from .sources import PointSource
@@ -109,7 +110,7 @@ class TransientExperiment(Experiment):
             instance("time", time, fem.Constant, "a fem.Constant, to be set at each step")
         if update is not None and not callable(update):
             raise InputError(f"update must be a function of the time, got {type(update).__name__}.")
-        if previous is state or not _same_space(previous.function_space, state.function_space):
+        if previous is state or not same_space(previous.function_space, state.function_space):
             raise InputError("previous must be a second Function in the space of the state.")
         for name, item in (("previous", previous), ("dt", dt)):
             if not contains(F, item):
@@ -129,10 +130,6 @@ class TransientExperiment(Experiment):
                 f"{data.where(row)}: the time {data.times[row]:g} lies outside the run, from "
                 f"{first:g} to {last:g}. Extend times=, or check the units."
             )
-
-
-def _same_space(one: Any, other: Any) -> bool:
-    return one.mesh is other.mesh and one.ufl_element() == other.ufl_element()
 
 
 def _check_residual(F: Any, state: Any) -> None:
@@ -158,5 +155,5 @@ def _check_residual(F: Any, state: Any) -> None:
         )
     if not contains(F, state):
         raise InputError(f"F does not contain the state {state.name}. Pass the Function in F.")
-    if not _same_space(arguments[0].ufl_function_space(), state.function_space):
+    if not same_space(arguments[0].ufl_function_space(), state.function_space):
         raise InputError("The test function of F must be in the space of the state.")

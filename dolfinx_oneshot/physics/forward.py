@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array, slices
 from ..discrete.context import Context
 from ..errors import SolveError
 from ..parallel import total
@@ -38,6 +38,7 @@ class Forward:
 
     Attributes:
         rows: Where each experiment's observations lie among all.
+        sets: Each set of measurements, with where it lies.
         data: The measured values, with NaN for those that are only planned.
         prior_weight: α₁.
     """
@@ -52,13 +53,10 @@ class Forward:
         self.unknowns, self.prior_weight = unknowns, prior_weight
         self.context, self.team = context, context.team
         self.models = [Model(experiment, unknowns, context) for experiment in experiments]
-        ends = np.cumsum([0, *(model.observations.count for model in self.models)]).tolist()
-        self.rows, self.count = [slice(*pair) for pair in zip(ends, ends[1:])], ends[-1]
-        self.sets = [
-            (slice(rows.start + each.rows.start, rows.start + each.rows.stop), each)
-            for model, rows in zip(self.models, self.rows)
-            for each in model.observations.sets
-        ]
+        self.rows = slices(model.observations.count for model in self.models)
+        self.count = self.rows[-1].stop
+        sets = [each for model in self.models for each in model.observations.sets]
+        self.sets = list(zip(slices(len(each.kept) for each in sets), sets))
         self.data = np.full(self.count, np.nan)
         for rows, each in self.sets:
             if each.data.values is not None:
@@ -83,7 +81,9 @@ class Forward:
     def solve(self, u: Array, guesses: Sequence[Array] | None = None) -> Solution:
         """Solve every experiment's PDE, or raise `SolveError`."""
         self.context.solvers.outdate()
-        solved = [model.solve(u, guesses and guesses[i]) for i, model in enumerate(self.models)]  # type: ignore[arg-type]
+        solved = [
+            model.solve(u, guesses[i] if guesses else None) for i, model in enumerate(self.models)
+        ]
         predictions = np.concatenate([seen for _, seen in solved])
         if not np.isfinite(predictions).all():
             raise SolveError("the observations hold NaN or infinity")

@@ -6,9 +6,8 @@ from contextlib import contextmanager
 import numpy as np
 
 from .. import compat
-from ..checks import Array
+from ..arrays import Array
 from ..discrete.forms import values_of
-from ..discrete.symbolic import inputs
 from .forward import Forward
 
 
@@ -19,9 +18,7 @@ class Holdings:
         items, self._arrays = [unknown.target for unknown in forward.unknowns.each], []
         for model in forward.models:
             experiment = model.experiment
-            items += [
-                item for form in (experiment.F, *model.observations.forms) for item in inputs(form)
-            ]
+            items += model.inputs
             self._arrays += [compat.boundary_values(condition) for condition in experiment.bcs]
             self._arrays += [source.values() for source in experiment.sources]
         self._arrays += [values_of(item) for item in dict.fromkeys(items)]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array
 from ..discrete.layout import Matrix
 from ..parallel import total
 from .equation import Equation
@@ -42,6 +42,10 @@ def _apply(matrices: ByUnknowns, du: Array | None) -> list[Array]:
     return [] if du is None else [matrix(du[:, part]) for part, matrix in matrices]
 
 
+def _members(*blocks: Array | None) -> int:
+    return next(len(block) for block in blocks if block is not None)
+
+
 def _add(terms: list[Array], shape: tuple[int, ...]) -> Array:
     return sum(terms[1:], terms[0]) if terms else np.zeros(shape)
 
@@ -60,7 +64,7 @@ class Linearisation:
 
     def _sweep(self, du: Array | None, sources: Array | None) -> Iterator[Array]:
         """Yield the change of each level that keeps the linearised residual at `sources`."""
-        shape = (len(du if sources is None else sources), self._equation.layout.owned)  # type: ignore[arg-type]
+        shape = (_members(du, sources), self._equation.layout.owned)
         dp = np.zeros(0)
         for k, level in enumerate(self.levels):
             given, terms = _apply(level.prescribed, du), _apply(level.by_unknowns, du)
@@ -91,8 +95,7 @@ class Linearisation:
 
     def push(self, du: Array | None = None, sources: Array | None = None) -> Array:
         """Return the changes in the observations when the state follows the PDE."""
-        members = len(du if sources is None else sources)  # type: ignore[arg-type]
-        return self._observe(du, self._sweep(du, sources), members)
+        return self._observe(du, self._sweep(du, sources), _members(du, sources))
 
     def apply(self, dp: Array) -> tuple[Array, Array]:
         """Return the changes in residual and observations, for a stack of changes in the state."""

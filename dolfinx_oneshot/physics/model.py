@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..checks import Array
+from ..arrays import Array
 from ..discrete.context import Context
 from ..discrete.forms import Compiler
 from ..discrete.layout import Matrix
-from ..discrete.symbolic import contains, is_affine
+from ..discrete.symbolic import contains, inputs, is_affine
 from ..errors import SolveError
 from ..parallel import total
 from ..priors.joint import Unknown, Unknowns
@@ -36,6 +36,7 @@ class Model:
     Attributes:
         shape: The shape of a state on this rank.
         free: Which entries of a state are not prescribed.
+        inputs: The Functions and Constants of the residual and the observed forms.
         affine_in_state: Whether residual and observations are affine in the state.
         affine: Whether they are affine in state and unknowns together.
     """
@@ -67,12 +68,11 @@ class Model:
         ]
         self._prescribed = self._by_unknowns(equation.prescribed_by)
         self._loads = self._by_unknowns(equation.loads_by)
-        forms, targets = (
-            [equation.form, *self.observations.forms],
-            [u.target for u in self._in_form],
-        )
-        self.affine_in_state = all(is_affine(form, states) for form in forms)
-        self.affine = all(is_affine(form, states + targets) for form in forms)
+        self._forms = [equation.form, *self.observations.forms]
+        self.inputs = [item for form in self._forms for item in inputs(form)]
+        targets = [unknown.target for unknown in self._in_form]
+        self.affine_in_state = all(is_affine(form, states) for form in self._forms)
+        self.affine = all(is_affine(form, states + targets) for form in self._forms)
 
     def _by_unknowns(self, derivative: Any) -> ByUnknowns:
         found = [(unknown.values, derivative(unknown)) for unknown in self._in_form]
@@ -85,7 +85,7 @@ class Model:
 
     def forms_with(self, item: Any) -> list[Any]:
         """Return those of the residual and the observed forms that hold a Function or Constant."""
-        return [f for f in (self.equation.form, *self.observations.forms) if contains(f, item)]
+        return [form for form in self._forms if contains(form, item)]
 
     def prepare_derivatives(self) -> None:
         """Compile the derivatives by the unknowns. All ranks call this together."""
@@ -124,13 +124,14 @@ class Model:
             for k in self._levels():
                 self._impose(k, p)
                 if k >= self.clock.first:
-                    fallback = p[k - 1] if k else given if guess is None else 0 * given
+                    plain = p[k - 1] if k else 0 * given
+                    start = guess[k] if guess is not None else plain if k else given
                     try:
-                        p[k] = newton.solve(equation, fallback if guess is None else guess[k])
+                        p[k] = newton.solve(equation, start)
                     except SolveError:
-                        if equation.linear or (guess is None and k):
+                        if equation.linear or start is plain:
                             raise
-                        p[k] = newton.solve(equation, fallback if k else 0 * given)
+                        p[k] = newton.solve(equation, plain)
                 self.observations.add(k, seen)
         return p, total(self._comm, seen)
 

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array
 from ..errors import SolveError
 from ..parallel import total
 from .equation import Equation

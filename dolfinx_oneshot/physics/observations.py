@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ..checks import Array
+from ..arrays import Array
 from ..data.base import Data
 from ..discrete.layout import Layout, Matrix
 from .clock import Clock

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 from dolfinx import fem
 
-from ..checks import Array, floats
-from ..data.point import as_path, as_points
+from ..arrays import Array
+from ..checks import as_path, as_points, floats
 from ..discrete.forms import values_of
 from ..discrete.points import evaluation
 from ..discrete.spaces import Space

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..checks import Array, floats
+from ..arrays import Array
+from ..checks import floats
 from ..discrete.forms import Compiler, values_of
 from ..discrete.layout import Layout
 from ..errors import InputError
@@ -124,34 +125,3 @@ def _flat_mean(unknown: Any, mean: Any) -> Array:
     if len(values) not in (1, node, size):
         raise InputError(f"mean must be one number or {size} numbers, got {len(values)}.")
     return np.resize(values, size)
-
-
-class Finite(Gaussian):
-    """u = mean + Σ ξᵢ basisᵢ, with the few ξᵢ on the first rank of the mesh."""
-
-    def __init__(self, layout: Layout, basis: Any) -> None:
-        self.layout, self.dimension, self._basis = layout, basis.shape[0], basis
-        self._shared = Layout.replicated(layout.comm, self.dimension)
-        self.size = self._shared.owned
-
-    @property
-    def keys(self) -> Array:
-        return np.arange(self.size)
-
-    def expand(self, xi: Array) -> Array:
-        return self._shared.extend(xi) @ self._basis
-
-    def pull(self, gradients: Array) -> Array:
-        return total(self.layout.comm, gradients @ self._basis.T)[:, : self.size]
-
-    def metric(self, xi: Array) -> Array:
-        return xi
-
-    def whiten(self, noise: Array) -> Array:
-        return noise
-
-    def modes(self, team: Team, count: int) -> Array:
-        return np.eye(self.dimension)[:, : self.size]
-
-    def variance(self, team: Team) -> Array:
-        return (self._basis**2).sum(axis=0)

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..checks import Array, floats, listed, positive
+from ..arrays import Array
+from ..checks import floats, listed, positive
 from ..discrete.forms import Compiler
-from ..discrete.spaces import Space
+from ..discrete.spaces import Space, same_space
 from ..errors import InputError
 from ..parallel import total
-from .base import Finite, Gaussian, Prior, field
+from .base import Gaussian, Prior, field
+from .finite import Finite
 
 
 class BasisPrior(Prior):
@@ -30,8 +32,7 @@ class BasisPrior(Prior):
         super().__init__(field("BasisPrior", u), mean)
         shapes, space = listed("basis", basis, fem.Function, "a fem.Function"), u.function_space
         for index, shape in enumerate(shapes):
-            other = shape.function_space
-            if other.mesh is not space.mesh or other.ufl_element() != space.ufl_element():
+            if not same_space(shape.function_space, space):
                 raise InputError(
                     f"BasisPrior: basis[{index}] is not in the space of {u.name}. Interpolate "
                     "it there first."

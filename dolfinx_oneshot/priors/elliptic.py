@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.sparse
 from dolfinx import fem
 
-from ..checks import Array
+from ..arrays import Array
 from ..discrete.forms import Compiler
 from ..discrete.layout import Matrix
 from ..discrete.solvers import Role
@@ -33,7 +33,7 @@ def continuous_space(u: Any) -> tuple[Space, Space]:
     """
     target = Space(u.function_space)
     element = u.function_space.ufl_element()
-    if element.is_mixed or not target.parts[0].pointwise:
+    if element.is_mixed or not target.pointwise:
         raise InputError(
             f"{u.name} must be in a Lagrange, DG or quadrature space for this prior. Give each "
             "field its own Function and prior, or use BasisPrior."

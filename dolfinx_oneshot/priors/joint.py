@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from dolfinx import fem
 
-from ..checks import Array
+from ..arrays import Array, slices
 from ..discrete.forms import Compiler, values_of
 from ..discrete.layout import Layout
 from ..noise import normal
@@ -41,17 +42,15 @@ class Unknowns:
     def __init__(self, priors: Sequence[Prior], compiler: Compiler) -> None:
         self._context = compiler.context
         self.each: list[Unknown] = []
-        values = self.size = 0
-        for index, prior in enumerate(priors):
-            gaussian, target = prior.discretise(compiler), prior.unknown
+        gaussians = [prior.discretise(compiler) for prior in priors]
+        places = zip(slices(g.layout.owned for g in gaussians), slices(g.size for g in gaussians))
+        for index, (prior, gaussian, place) in enumerate(zip(priors, gaussians, places)):
+            target = prior.unknown
             name = getattr(target, "name", "constant" if isinstance(target, fem.Constant) else "f")
             if name in ("f", "constant") or name in (other.name for other in self.each):
                 name = f"{'unknown' if name == 'f' else name}_{index}"
-            ends = values + gaussian.layout.owned, self.size + gaussian.size
-            self.each.append(
-                Unknown(target, name, gaussian, slice(values, ends[0]), slice(self.size, ends[1]))
-            )
-            values, self.size = ends
+            self.each.append(Unknown(target, name, gaussian, *place))
+        self.size = sum(gaussian.size for gaussian in gaussians)
         self.mean = np.concatenate([p.mean[: u.layout.owned] for p, u in zip(priors, self.each)])
         self.dimension = sum(unknown.gaussian.dimension for unknown in self.each)
 
@@ -109,8 +108,4 @@ class Unknowns:
         if count is not None and count >= self.dimension:
             wanted[:] = self.dimension
         found = [u.gaussian.modes(self._context.team, int(k)) for u, k in zip(self.each, wanted)]
-        basis, first = np.zeros((sum(map(len, found)), self.size)), 0
-        for unknown, block in zip(self.each, found):
-            basis[first : first + len(block), unknown.coordinates] = block
-            first += len(block)
-        return basis
+        return scipy.linalg.block_diag(*found)

@@ -7,9 +7,10 @@ import numpy as np
 from dolfinx import fem
 
 from .. import compat
-from ..checks import Array, listed, number
+from ..arrays import Array
+from ..checks import listed, number
 from ..discrete.forms import Compiler
-from ..discrete.spaces import Space, bounds
+from ..discrete.spaces import Space, diameter
 from ..errors import InputError
 from ..parallel import together, total
 from .base import Gaussian, Prior, field
@@ -81,8 +82,8 @@ def _fixed_dofs(condition: Any, space: Space) -> Array:
         return space.constrained([condition])
     from scipy.spatial import KDTree
 
-    own, (low, high) = space.coordinates, bounds(space.mesh)
-    other = condition.function_space
+    other, dim = condition.function_space, space.mesh.geometry.dim
+    reach = 1e-9 * diameter(space.mesh)
     with together(space.layout.comm):
         if (
             len(other.component())
@@ -92,13 +93,10 @@ def _fixed_dofs(condition: Any, space: Space) -> Array:
                 "LaplacianPrior: bcs must be on the unknown's space, or on a whole Lagrange "
                 "space of at least its degree (degree 1 for a DG0 unknown)."
             )
-    points = other.tabulate_dof_coordinates()[:, : own.shape[1]]
+    points = other.tabulate_dof_coordinates()[:, :dim]
     points = points[compat.constrained_dofs(condition) // other.dofmap.index_map_bs]
     found = np.zeros(space.layout.size)
     every = np.repeat(space.dolfinx.tabulate_dof_coordinates(), space.block_size, axis=0)
     if len(points):
-        reach = 1e-9 * np.linalg.norm(high - low)
-        found += np.isfinite(
-            KDTree(points).query(every[:, : own.shape[1]], distance_upper_bound=reach)[0]
-        )
+        found += np.isfinite(KDTree(points).query(every[:, :dim], distance_upper_bound=reach)[0])
     return space.layout.reduce(found) > 0

@@ -6,7 +6,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..checks import Array, number, positive
+from ..arrays import Array
+from ..checks import number, positive
 from ..discrete.forms import Compiler
 from ..discrete.layout import Matrix
 from ..discrete.spaces import bounds

@@ -9,7 +9,8 @@ from ..checks import positive
 from ..discrete.forms import Compiler
 from ..discrete.layout import Layout
 from ..errors import InputError
-from .base import Finite, Gaussian, Prior
+from .base import Gaussian, Prior
+from .finite import Finite
 
 
 class NormalPrior(Prior):

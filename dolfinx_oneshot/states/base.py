@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array, rms
 from ..errors import InputError, SolveError
 from ..methods.base import Request
 from ..methods.system import Check, System
@@ -77,11 +77,8 @@ class StateSystem(System):
             errors[rows] = found.observations[0] - solution.predictions[rows]
             if states is None:  # What one more Newton step would change, as after a loose solve.
                 errors[rows] += model.linearise(u, state).push(sources=found.residuals)[0]
-        sizes = [
-            np.sqrt(np.mean(x**2))
-            for x in (forward.misfits(solution.predictions), forward.whiten(errors))
-        ]
-        check = Check(forward.objective(xi, solution), *map(float, sizes))
+        misfit = rms(forward.misfits(solution.predictions))
+        check = Check(forward.objective(xi, solution), misfit, rms(forward.whiten(errors)))
         return Estimate(xi, u, states or solution.states, solution, check)
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array
 from ..discrete.layout import Layout
 from ..methods.base import Request
 from ..methods.system import Constrained, Linear, Point

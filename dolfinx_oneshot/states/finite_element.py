@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..checks import Array, number, whole
+from ..arrays import Array
+from ..checks import number, whole
 from ..methods.base import Request
 from ..parallel import total
 from ..physics.forward import Forward, Solution

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array
 from ..discrete.layout import Layout
 from ..errors import InputError, SolveError
 from ..methods.kalman import kalman_gain

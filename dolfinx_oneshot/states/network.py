@@ -7,7 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..checks import Array, number, whole
+from ..arrays import Array
+from ..checks import number, whole
 from ..discrete.layout import Layout
 from ..discrete.spaces import bounds
 from ..errors import InputError
@@ -63,7 +64,7 @@ class Network(State):
         if request.constrained and request.derivative_free is False:
             raise InputError("EKI trains a network without derivatives. Leave derivative_free out.")
         for model in forward.models:
-            if not all(part.pointwise for part in model.equation.space.parts):
+            if not model.equation.space.pointwise:
                 raise InputError(
                     "A network gives values at points, but the state's space has other DOFs, as "
                     "Raviart–Thomas and Nédélec elements do. Use state=FiniteElement()."

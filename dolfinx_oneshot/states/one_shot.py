@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array, slices
 from ..errors import InputError
 from ..methods.base import Request
 from ..methods.system import Penalised
@@ -94,8 +94,8 @@ class OneShot(ModalSystem, Penalised):
         ]
         self.leading = self.size
         self._ansatzes = [ansatz(residual) for residual in self._residuals]
-        self._parameters = _slices([a.size for a in self._ansatzes], self.size)
-        self._models = _slices([state.size for state in first.states], 0)
+        self._parameters = slices([a.size for a in self._ansatzes], self.size)
+        self._models = slices([state.size for state in first.states])
         self._misfits = slice(self._models[-1].stop, self._models[-1].stop + self._count)
         self.dimension += sum(a.dimension for a in self._ansatzes)
         weights = [
@@ -184,8 +184,3 @@ class OneShot(ModalSystem, Penalised):
             for residual, ansatz, part in zip(self._residuals, self._ansatzes, self._parameters)
         ]
         return self.judge(now @ self.modes, self.values(v), states)
-
-
-def _slices(sizes: list[int], start: int) -> list[slice]:
-    ends = np.cumsum([start, *sizes]).tolist()
-    return [slice(*pair) for pair in zip(ends, ends[1:])]

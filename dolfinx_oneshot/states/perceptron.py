@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array
 
 type Activation = Callable[[Array], Array]
 

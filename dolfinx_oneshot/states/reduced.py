@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..checks import Array, whole
+from ..arrays import Array
+from ..checks import whole
 from ..errors import InputError, SolveError
 from ..methods.base import Request
 from ..methods.system import Penalised

@@ -5,7 +5,7 @@ from itertools import groupby
 
 import numpy as np
 
-from ..checks import Array
+from ..arrays import Array
 from ..discrete.spaces import bounds
 from ..discrete.symbolic import contains
 from ..noise import normal

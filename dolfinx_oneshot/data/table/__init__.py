@@ -4,6 +4,6 @@ A file becomes a `Grid` of text cells (`text`, `workbook`). `layout` finds the t
 `columns` says what each column means, `records` collects the rows and `cells` reads the numbers.
 """
 
-from dolfinx_oneshot.data.table.reader import Table, read_table
+from .reader import Table, read_table
 
 __all__ = ["Table", "read_table"]

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_oneshot.data.table.grid import Grid, StoredNumber, quote
+from .grid import Grid, StoredNumber, quote
 
 _MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "-nan", "null", "none", "-", "--", "—"]

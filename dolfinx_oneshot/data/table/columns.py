@@ -4,7 +4,7 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
-from dolfinx_oneshot.data.table.grid import quote
+from .grid import quote
 
 _ROLES = {"x": "x", "y": "y", "z": "z", "t": "t", "time": "t", "sigma": "sigma", "σ": "sigma"}
 _WITH_UNIT = re.compile(

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from dolfinx_oneshot.errors import InputError
+from ...errors import InputError
 
 # The little-endian mark of UTF-32 starts with that of UTF-16.
 _MARKS = {

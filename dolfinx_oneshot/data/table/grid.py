@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from dolfinx_oneshot.errors import InputError
+from ...errors import InputError
 
 Row = tuple[int, list[str]]
 """The line on which a row starts, counted from 1, and its cells."""

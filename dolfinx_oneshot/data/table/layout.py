@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice, takewhile
 
-from dolfinx_oneshot.data.table.cells import is_missing, is_number
-from dolfinx_oneshot.data.table.columns import split_unit, value_columns
-from dolfinx_oneshot.data.table.grid import (
+from ...errors import InputError
+from .cells import is_missing, is_number
+from .columns import split_unit, value_columns
+from .grid import (
     SEARCHED_ROWS,
     Grid,
     Row,
@@ -15,7 +16,6 @@ from dolfinx_oneshot.data.table.grid import (
     is_comment,
     quote,
 )
-from dolfinx_oneshot.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,15 @@ from itertools import compress
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_oneshot.data.table.cells import decimal_mark, read_numbers
-from dolfinx_oneshot.data.table.columns import ColumnError, counted_columns, named_columns
-from dolfinx_oneshot.data.table.encoding import decode
-from dolfinx_oneshot.data.table.grid import Grid, is_blank, quote
-from dolfinx_oneshot.data.table.layout import find_layout
-from dolfinx_oneshot.data.table.records import read_records
-from dolfinx_oneshot.data.table.text import text_grid
-from dolfinx_oneshot.data.table.workbook import is_workbook, workbook_grid
-from dolfinx_oneshot.errors import InputError
+from ...errors import InputError
+from .cells import decimal_mark, read_numbers
+from .columns import ColumnError, counted_columns, named_columns
+from .encoding import decode
+from .grid import Grid, is_blank, quote
+from .layout import find_layout
+from .records import read_records
+from .text import text_grid
+from .workbook import is_workbook, workbook_grid
 
 MAX_BYTES = 200_000_000
 _ADVICE = {
@@ -37,7 +37,6 @@ class Table:
         sigma: Shape (n,), if it was asked for. Positive wherever there is a value.
         times: Shape (n,), if the file has them.
         lines: The line or row of each record, counted from 1, shape (n,).
-        value_name: The header of the value column as written, or "value" without a header.
         labels: Every extra column as text, under its header as written.
     """
 
@@ -46,7 +45,6 @@ class Table:
     sigma: NDArray[np.float64] | None
     times: NDArray[np.float64] | None
     lines: NDArray[np.int64]
-    value_name: str
     labels: dict[str, Sequence[str]]
 
 
@@ -120,7 +118,6 @@ def read_table(
         sigma=numbers.get("sigma"),
         times=numbers.get("t"),
         lines=kept_lines,
-        value_name=headers[roles["value"]] if headers else "value",
         labels=_labels(headers, cells, columns.labels, keep.tolist()),
     )
 

@@ -2,11 +2,11 @@
 
 import re
 
-from dolfinx_oneshot.data.table.cells import is_missing, is_number
-from dolfinx_oneshot.data.table.columns import Columns
-from dolfinx_oneshot.data.table.grid import Grid, UnclosedQuote, is_blank, is_comment, quote
-from dolfinx_oneshot.data.table.layout import Layout
-from dolfinx_oneshot.errors import InputError
+from ...errors import InputError
+from .cells import is_missing, is_number
+from .columns import Columns
+from .grid import Grid, UnclosedQuote, is_blank, is_comment, quote
+from .layout import Layout
 
 _SUMMARY = re.compile(
     r"((grand |sub)?totals?|sum|mean|average|avg|median|st\.? ?d(ev)?|summe|gesamt|mittelwert"

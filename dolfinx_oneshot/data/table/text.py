@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from functools import partial
 
-from dolfinx_oneshot.data.table.grid import COMMENT_MARKS, Grid, Row, UnclosedQuote
+from .grid import COMMENT_MARKS, Grid, Row, UnclosedQuote
 
 # A comma comes late because it may be a decimal mark.
 _DELIMITERS = ("\t", ";", "|", ",", " ")

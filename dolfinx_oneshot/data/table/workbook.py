@@ -6,9 +6,9 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from dolfinx_oneshot.data.table.cells import is_number
-from dolfinx_oneshot.data.table.grid import SEARCHED_ROWS, Grid, Row, StoredNumber
-from dolfinx_oneshot.errors import InputError
+from ...errors import InputError
+from .cells import is_number
+from .grid import SEARCHED_ROWS, Grid, Row, StoredNumber
 
 MAX_UNPACKED_BYTES = 500_000_000
 MAX_CELLS = 50_000_000

@@ -1,0 +1,42 @@
+"""The array type of the package, and small things to do with arrays."""
+
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Array = NDArray[Any]
+type Sketch = list[list[float]]
+
+_GOLDEN = np.arange(1, 1032) * 0.6180339887498949 % 1
+_WEIGHTS = _GOLDEN, (_GOLDEN * 977 % 1)[:1021]  # Two prime periods.
+
+
+def slices(sizes: Iterable[int], start: int = 0) -> list[slice]:
+    """Return where parts of these sizes lie when they follow each other."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=start))]
+
+
+def rms(values: Array) -> float:
+    """Return the root mean square."""
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def sketch(arrays: Sequence[Array]) -> Sketch:
+    """Return, for each array, its size, its scale, and sums that tell it from another."""
+    rows = []
+    for array in arrays:
+        values = np.nan_to_num(np.asarray(array, dtype=float).ravel())
+        sums = np.abs(values).sum(), *(values @ np.resize(w, len(values)) for w in _WEIGHTS)
+        rows.append([len(values), *map(float, sums)])
+    return rows
+
+
+def alike(one: Sketch, other: Sketch, tolerance: float = 1e-10) -> bool:
+    """Return whether two sketches differ by no more than rounding."""
+    return len(one) == len(other) and all(
+        a[0] == b[0] and np.allclose(a[1:], b[1:], rtol=0, atol=tolerance * a[1])
+        for a, b in zip(one, other)
+    )
