@@ -8,7 +8,8 @@ import numpy as np
 from ..arrays import Array
 from ..noise import normal
 from ..parallel import together, total
-from .kalman import kalman_gain, sound
+from .kalman import kalman_gain
+from .members import ALL_FAILED, sound
 from .penalties import LARGEST, PenaltyFlow
 from .stages import StagedRun
 from .system import Penalised
@@ -76,24 +77,20 @@ class EnsembleRun(StagedRun):
     def _average(self, block: Array) -> Array:
         return self.team.sum(block.sum(axis=0)) / self._count
 
-    def _tally(self, chosen: Array) -> int:
-        """Return how many members of all groups are chosen."""
-        return int(self.team.sum(np.array([chosen.sum()]))[0])
-
     def _evaluate_all(self) -> Array | None:
         """Return G − ŷ, after moving members that fail towards the others; `None` if all fail."""
         values = self.system.evaluate(self.members)
         self.evaluations += self._count
         for attempt in range(12):
             good = sound(self.team, values, ABSURD)
-            if (count := self._tally(good)) == self._count:
+            if (count := self.team.tally(good)) == self._count:
                 return values
             self.failed += self._count - count
             self.evaluations += self._count - count
             centre = self.team.sum(self.members[good].sum(axis=0)) / count if count else self.mean
             self.members[~good] = centre + (self.members[~good] - centre) * 0.5 ** (1 + attempt)
             values[~good] = self.system.evaluate(self.members[~good])
-        self.stop(False, "all members failed: they give NaN, infinity or absurdly large values")
+        self.stop(False, ALL_FAILED)
         return None
 
     def _statistics(self, values: Array, penalty: float) -> tuple[Array, Array]:

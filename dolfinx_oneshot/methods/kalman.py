@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ..arrays import Array
-from ..parallel import Team, total
+from ..parallel import total
 from .system import Constrained, Linear
 
 
@@ -28,11 +28,6 @@ def kalman_gain(gram: Array, step_size: float) -> Callable[[Array], Array]:
         values, vectors = np.linalg.eigh(gram)
         inverse = vectors / (np.abs(values) + 1 / step_size) @ vectors.T
         return lambda projections: inverse @ projections
-
-
-def sound(team: Team, block: Array, limit: float = 1e100) -> Array:
-    """Return which members hold neither NaN, nor infinity, nor absurdly large values."""
-    return total(team.mesh, (~(np.abs(block) < limit)).sum(axis=1)) == 0
 
 
 @dataclass(frozen=True)

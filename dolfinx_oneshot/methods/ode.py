@@ -11,7 +11,7 @@ from ..options import PREFIX, petsc_options
 from ..parallel import together, total
 from .base import limit_reached
 from .ensemble import ABSURD, ADVICE, EnsembleRun
-from .kalman import sound
+from .members import sound
 from .penalties import LARGEST, PenaltyFlow
 
 # PETSc takes a Runge–Kutta step back by subtracting it, so a huge one would wipe the members out.
@@ -78,9 +78,9 @@ class OdeRun(EnsembleRun):
         velocity = self.team.mix(-self._statistics(values, penalty)[1], anomalies)
         velocity += self._settings.inflation / (1 + time) * anomalies
         failed = ~sound(self.team, values, ABSURD)
-        if not self._tally(failed | ~sound(self.team, velocity, limit)):
+        if not self.team.tally(failed | ~sound(self.team, velocity, limit)):
             return velocity
-        self.failed += self._tally(failed)
+        self.failed += self.team.tally(failed)
         # A wild value, new at each call, makes the integrator reject the step; NaN stops it.
         return np.full(members.shape, limit * np.sin(self.evaluations))
 

@@ -5,7 +5,8 @@ import numpy as np
 from ..arrays import Array
 from ..noise import normal
 from ..parallel import together, total
-from .kalman import kalman_gain, sound
+from .kalman import kalman_gain
+from .members import ALL_FAILED, mirror_failed
 from .penalties import Penalty, PenaltyFlow
 from .stages import StagedRun
 from .system import Penalised
@@ -57,23 +58,24 @@ class RedrawnRun(StagedRun):
         )
         return np.linalg.qr(np.vstack([recent, fresh]).T)[0].T
 
-    def _anomalies(self, directions: Array) -> tuple[Array, Array, int]:
-        """Return G at the mean, its changes along directions, and how many members failed."""
+    def _anomalies(self, directions: Array) -> tuple[Array, Array]:
+        """Return G at the mean, and its changes along directions."""
         values = self.system.evaluate(np.vstack([self.mean + _SPREAD * directions, self.mean]))
         residual, anomalies = values[-1].copy(), values[:-1]
         anomalies -= residual
         limit = 1e6 * np.sqrt(1 + total(self.team.mesh, residual @ residual))
-        failed = ~sound(self.team, anomalies, limit)
-        if failed.any():  # Replace them by their mirror images, and drop those that fail again.
-            mirrored = residual - self.system.evaluate(self.mean - _SPREAD * directions[failed])
-            anomalies[failed] = np.where(sound(self.team, mirrored, limit)[:, None], mirrored, 0)
+
+        def opposite(which: Array) -> Array:
+            return self.system.evaluate(self.mean - _SPREAD * directions[which]) - residual
+
+        self.failed += mirror_failed(self.team, anomalies, opposite, limit)
         anomalies /= _SPREAD
-        return residual, anomalies, int(failed.sum())
+        return residual, anomalies
 
     def step(self) -> None:
         team, directions = self.team, self._directions()
         count = len(directions)
-        residual, anomalies, failed = self._anomalies(directions[team.share(count)])
+        residual, anomalies = self._anomalies(directions[team.share(count)])
         weighed = self.system.weigh(anomalies, self.penalty)
         gram = team.gram(anomalies, weighed, count)
 
@@ -81,12 +83,11 @@ class RedrawnRun(StagedRun):
             return team.gather(total(team.mesh, weighed @ block.T), count).T
 
         self.evaluations += count + 1
-        self.failed += int(team.sum(np.array([failed]))[0])
         loss, projections = self.loss(residual), project(residual)
         self.losses = self.losses or [loss]
         if not (np.isfinite(loss) and np.isfinite(gram).all() and gram.any()):
             self.report(residual, loss)
-            self.interrupted("all members failed: they give NaN, infinity or absurdly large values")
+            self.interrupted(ALL_FAILED)
             return
         value, length = loss, 0.0
         # The first groups each try one length. The longest that helps wins, however many try.

@@ -29,11 +29,13 @@ class System(ABC):
     Attributes:
         size: The entries of a vector on this rank.
         dimension: The independent entries on all ranks.
+        exact: Whether the state can satisfy the PDE exactly, so that a larger λ is never worse.
     """
 
     team: Team
     size: int
     dimension: int
+    exact: bool = True
 
     @property
     def keys(self) -> Array:
@@ -55,13 +57,11 @@ class Penalised(System):
         rows: The entries of G on this rank.
         leading: How many of a vector's first entries on this rank belong to the unknowns.
         first_penalty: A good λ to start from, or `None` if G has no PDE residual.
-        exact: Whether the state can satisfy the PDE exactly, so that a larger λ is never worse.
     """
 
     rows: int
     leading: int = 0
     first_penalty: float | None = None
-    exact: bool = True
 
     def start(self, seed: int) -> Array:
         """Return the first estimate."""

@@ -1,20 +1,12 @@
-"""Saving a run and resuming it.
+"""Saving a run and resuming it."""
 
-A checkpoint is a ZIP file. `header.json` holds the format number, what tells the problem
-apart, and the run's numbers. The arrays are `.npy` files, without pickles: `shared/` for those
-that all ranks hold, and a folder for each rank of one mesh. There, `keys` names the entries
-along the last axis of the vectors, so that another partition can pick out its own.
-"""
-
-import json
 import os
 import signal
 import threading
 import time
-import zipfile
-import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -26,19 +18,9 @@ from ..arrays import Array, alike
 from ..errors import InputError
 from ..methods.base import Run
 from ..parallel import together, total
+from . import archive
 
-FORMAT = 1
 _INTERVAL = 1.0  # seconds between saves, where steps are shorter
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    KeyError,
-    OSError,
-    ValueError,
-    TypeError,
-    RuntimeError,
-)
 
 
 class Checkpoint:
@@ -65,59 +47,42 @@ class Checkpoint:
             "start afresh, or give another path."
         )
 
-    def _read(self, folder: str | None) -> dict[str, Any]:
-        """Return the header, or the arrays of a folder, on all ranks."""
+    def _read(self, read: Callable[..., dict[str, Any]], *folder: str) -> dict[str, Any]:
+        """Return on all ranks what the first one reads."""
         found: Any = None
         with together(self._team.comm):
             if self._team.root:
                 try:
-                    with zipfile.ZipFile(self._path) as archive:
-                        if folder is None:
-                            found = dict(json.loads(archive.read("header.json")))
-                            listed = found.get("files") == archive.namelist()[:-1]
-                            if archive.testzip() or (found["format"] == FORMAT and not listed):
-                                raise ValueError("its contents fail their check")
-                        else:
-                            names = [n for n in archive.namelist() if n.startswith(f"{folder}/")]
-                            found = {
-                                Path(n).stem: np.lib.format.read_array(
-                                    archive.open(n), allow_pickle=False
-                                )
-                                for n in names
-                            }
-                except _DAMAGE as error:
+                    found = read(self._path, *folder)
+                except archive.DAMAGE as error:
                     raise self._refuse(f"is damaged, or is no checkpoint ({error})") from None
         return self._team.comm.bcast(found)
+
+    def _require_ours(self, header: dict[str, Any]) -> None:
+        if header["format"] != archive.FORMAT:
+            raise self._refuse(
+                f"has format {header['format']}, and this version reads {archive.FORMAT}"
+            )
+        ours, theirs = self._identity["settings"], header["identity"]["settings"]
+        if changed := [f"{k}: {theirs.get(k)}" for k in ours if ours[k] != theirs.get(k)]:
+            raise self._refuse(
+                f"belongs to another problem: the settings differ (it has {'; '.join(changed)})"
+            )
+        for name, tolerance in (("data", 1e-12), ("models", 1e-6)):
+            if not alike(self._identity[name], header["identity"][name], tolerance):
+                raise self._refuse(f"belongs to another problem: the {name} differ")
 
     def load(self) -> bool:
         """Restore the run if the file exists, and return whether it does."""
         if not self._team.comm.bcast(self._team.root and os.path.exists(self._path)):
             return False
-        run, mesh, header = self._run, self._team.mesh, self._read(None)
-        if header.get("format") != FORMAT:
-            raise self._refuse(
-                f"has format {header.get('format')}, and this version reads {FORMAT}"
-            )
+        run, mesh, header = self._run, self._team.mesh, self._read(archive.read_header)
         with together(self._team.comm):
-            for name, ours in self._identity.items():
-                theirs = header["identity"][name]
-                same = (
-                    ours == theirs
-                    if isinstance(ours, dict)
-                    else alike(ours, theirs, 1e-6 if name == "models" else 1e-12)
-                )
-                if not same:
-                    changed = (
-                        [f"{k}: {theirs.get(k)}" for k in ours if ours[k] != theirs.get(k)]
-                        if isinstance(ours, dict)
-                        else []
-                    )
-                    detail = f" (it has {'; '.join(changed)})" if changed else ""
-                    raise self._refuse(f"belongs to another problem: the {name} differ{detail}")
+            self._require_ours(header)
         vectors: dict[str, Array] = {}
         memory, filled = None, np.zeros(len(self._keys), bool)
         for rank in range(header["ranks"]):
-            arrays = self._read(str(rank))
+            arrays = self._read(archive.read_folder, str(rank))
             _, ours, theirs = np.intersect1d(self._keys, arrays["keys"], return_indices=True)
             filled[ours] = True
             for name in run.VECTORS:
@@ -127,14 +92,15 @@ class Checkpoint:
                 memory = [arrays[f"memory{i}"] for i in range(header["memory"])]
         if total(mesh, (~filled).sum()):
             raise self._refuse("belongs to another problem: the meshes differ")
-        for name, value in (header["numbers"] | vectors | self._read("shared")).items():
+        shared = self._read(archive.read_folder, "shared")
+        for name, value in (header["numbers"] | vectors | shared).items():
             if name in (*run.NUMBERS, *run.VECTORS, *run.MATRICES):
                 setattr(run, name, value)
         run.resume(memory)
         return True
 
     def save(self) -> None:
-        """Write the run to a new file, and put that in the old one's place."""
+        """Write the run."""
         run, team, start = self._run, self._team, time.monotonic()
         memory = run.suspend()
         arrays = {name: getattr(run, name) for name in run.VECTORS} | {"keys": self._keys}
@@ -156,37 +122,17 @@ class Checkpoint:
         self._due = time.monotonic() + max(_INTERVAL, 10 * (time.monotonic() - start))
 
     def _write(self, parts: Iterator[dict[str, Array]], memory: int) -> None:
-        run, partial = self._run, self._path.with_name(f".{self._path.name}.partial")
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with open(partial, "wb") as file:
-                with zipfile.ZipFile(file, "w") as archive:
-
-                    def add(folder: str, arrays: dict[str, Array]) -> None:
-                        for name, array in arrays.items():
-                            with archive.open(
-                                f"{folder}/{name}.npy", "w", force_zip64=True
-                            ) as entry:
-                                np.lib.format.write_array(entry, array, allow_pickle=False)
-
-                    add("shared", {name: getattr(run, name) for name in run.MATRICES})
-                    for rank, arrays in enumerate(parts):
-                        add(str(rank), arrays)
-                    header = {
-                        "format": FORMAT,
-                        "identity": self._identity,
-                        "ranks": self._team.mesh.size,
-                        "partition": self._partition,
-                        "memory": memory,
-                        "files": archive.namelist(),
-                        "numbers": {name: getattr(run, name) for name in run.NUMBERS},
-                    }
-                    archive.writestr("header.json", json.dumps(header, default=lambda x: x.item()))
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(partial, self._path)
-        finally:
-            partial.unlink(missing_ok=True)
+        run = self._run
+        header = {
+            "identity": self._identity,
+            "ranks": self._team.mesh.size,
+            "partition": self._partition,
+            "memory": memory,
+            "numbers": {name: getattr(run, name) for name in run.NUMBERS},
+        }
+        shared = ((f"shared/{name}", getattr(run, name)) for name in run.MATRICES)
+        own = ((f"{rank}/{k}", v) for rank, part in enumerate(parts) for k, v in part.items())
+        archive.write(self._path, header, chain(shared, own))
 
     def after_step(self) -> None:
         """Save if it is time; if a signal has come, save and leave."""

@@ -28,13 +28,11 @@ def _place(forward: Forward, index: int) -> str:
     return place if len(forward.sets) == 1 else f"observation {index}, {place}"
 
 
-def diagnose(
-    forward: Forward, estimate: Estimate, posterior: Posterior | None, network: bool
-) -> list[str]:
+def diagnose(forward: Forward, estimate: Estimate, posterior: Posterior | None) -> list[str]:
     """Return what a careful user would want to be told."""
     if estimate.solution is None:
         return ["The PDE cannot be solved at the estimate."]
-    check, count = estimate.check, forward.count
+    check, count, network = estimate.check, forward.count, not estimate.exact
     fitted = float(np.sum(posterior.values / (1 + posterior.values))) if posterior else 0.0
     spare = max(count - fitted, 1e-9)  # What the fit has used up cannot show the noise.
     if check.misfit > 1.25 and count * check.misfit**2 > chdtri(count, 1e-3):

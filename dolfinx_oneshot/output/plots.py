@@ -86,8 +86,16 @@ def layout(report: Report) -> list[Panel]:
     ]
 
 
-def draw(drawn: list[Panel], lines: list[str], make_figure: Callable[..., Any]) -> Any:
-    """Return a figure of the panels, under the summary's lines."""
+def draw(drawn: list[Panel], lines: list[str], pyplot: bool) -> Any:
+    """Return a figure of the panels, under the summary's lines.
+
+    Only a figure made with `pyplot` can be shown, but it stays open and may need a display.
+    """
+    make_figure: Callable[..., Any]
+    if pyplot:
+        from matplotlib.pyplot import figure as make_figure
+    else:
+        from matplotlib.figure import Figure as make_figure
     rows = -(-len(drawn) // 3)
     text = [part for line in lines for part in textwrap.wrap(panels.literal(line), 155)]
     figure = make_figure(figsize=(13, 3.6 * rows + 0.2 * len(text)), layout="constrained")

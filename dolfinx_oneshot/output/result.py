@@ -164,8 +164,7 @@ class Result:
             except (SolveError, ValueError, NotImplementedError) as error:
                 # No memory for it, or a form that UFL cannot differentiate: keep the estimate.
                 notice(f"The error bars are left out. {error}")
-        network = self._record["settings"]["state"]["name"] == "Network"
-        return [repr(self), *diagnose(self._forward, self._estimate, posterior, network)], posterior
+        return [repr(self), *diagnose(self._forward, self._estimate, posterior)], posterior
 
     def summary(self, *, uncertainty: bool = True) -> str:
         """Return, in plain words, how the solve ended and how far to trust it.
@@ -189,11 +188,7 @@ class Result:
         panels = [] if team.group else plots.layout(report)
         with together(team.mesh):
             if team.root:
-                if pyplot:
-                    from matplotlib.pyplot import figure as make
-                else:
-                    from matplotlib.figure import Figure as make  # type: ignore[assignment]
-                figure = plots.draw(panels, report.lines, make)
+                figure = plots.draw(panels, report.lines, pyplot)
         return figure
 
     def plot(self, *, uncertainty: bool = True) -> Any:

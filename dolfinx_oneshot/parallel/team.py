@@ -167,6 +167,10 @@ class Team:
         transfer(self.across.Iallreduce(MPI.IN_PLACE, result))
         return result
 
+    def tally(self, chosen: Array) -> int:
+        """Return how many members of all groups are chosen, given a mask of this group's."""
+        return int(self.sum(np.array([chosen.sum()]))[0])
+
     def share(self, count: int) -> Array:
         """Return which of `count` members belong to this group."""
         return np.arange(self.group, count, self.groups)

@@ -21,6 +21,7 @@ class Estimate:
         u: Their values.
         states: The one-shot state of each experiment.
         solution: The forward solve at `u`, or `None` if it failed.
+        exact: Whether the states could have satisfied the PDE exactly, as a network cannot.
     """
 
     xi: Array
@@ -28,6 +29,7 @@ class Estimate:
     states: list[Array]
     solution: Solution | None
     check: Check
+    exact: bool
 
 
 class StateSystem(System):
@@ -69,7 +71,8 @@ class StateSystem(System):
         try:
             solution = solution or forward.solve(u, self.first.states)
         except SolveError:
-            return Estimate(xi, u, states or self.first.states, None, Check(np.inf, np.inf, np.inf))
+            check = Check(np.inf, np.inf, np.inf)
+            return Estimate(xi, u, states or self.first.states, None, check, self.exact)
         errors = np.zeros(forward.count)
         for index, (model, rows) in enumerate(zip(forward.models, forward.rows)):
             state = (states or solution.states)[index]
@@ -79,7 +82,7 @@ class StateSystem(System):
                 errors[rows] += model.linearise(u, state).push(sources=found.residuals)[0]
         misfit = rms(forward.misfits(solution.predictions))
         check = Check(forward.objective(xi, solution), misfit, rms(forward.whiten(errors)))
-        return Estimate(xi, u, states or solution.states, solution, check)
+        return Estimate(xi, u, states or solution.states, solution, check, self.exact)
 
 
 class State(ABC):

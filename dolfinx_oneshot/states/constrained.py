@@ -107,9 +107,6 @@ class DerivativeFree(ModalSystem, _Solved):
     def conclude(self, v: Array) -> Estimate:
         return self._conclude(v, self.coefficients(v) @ self.modes)
 
-    def lower_objective(self, v: Array, estimate: Estimate) -> float:
-        return estimate.check.objective  # The method's own last step was that very trial.
-
 
 def constrained(
     forward: Forward, first: Solution, request: Request, modes: int | None, resolve: bool

@@ -6,6 +6,8 @@ from ..arrays import Array
 from ..discrete.layout import Layout
 from ..errors import InputError, SolveError
 from ..methods.kalman import kalman_gain
+from ..methods.members import mirror_failed
+from ..methods.system import Penalised
 from ..parallel import total
 from ..physics.forward import Forward, Solution
 from .base import Estimate, StateSystem
@@ -37,19 +39,6 @@ class ModalSystem(StateSystem):
     def values(self, members: Array) -> Array:
         return self.forward.unknowns.mean + self.coefficients(members) @ self.shapes
 
-    def fitted(self, values: Array) -> Array:
-        """Return the coefficients that give these values of the unknowns, on a serial mesh."""
-        changes = values - self.forward.unknowns.mean
-        lengths = np.linalg.norm(self.shapes, axis=1)
-        found = np.linalg.lstsq(self.shapes.T / lengths, changes.T, rcond=None)[0].T / lengths
-        if np.linalg.norm(found @ self.shapes - changes) > 1e-6 * np.linalg.norm(changes):
-            raise InputError(
-                f"initial_ensemble is not in the span of the prior's {len(self.modes)} modes. "
-                "Members must equal the prior's mean where its bcs hold; for rough fields, give "
-                "the state more modes=."
-            )
-        return found
-
     def sensitivity(self, solution: Solution, resolve: bool = False) -> tuple[Array, int]:
         """Return the whitened observations by the coefficients, and how many members failed.
 
@@ -61,11 +50,8 @@ class ModalSystem(StateSystem):
         shapes = self.shapes[self.team.share(count)]
         differences = self._resolved if resolve and not forward.affine else forward.differences
         changes = differences(solution, shapes)
-        failed = ~(np.abs(changes) < 1e100).all(axis=1)
-        if failed.any():  # Replace them by their mirror images, and drop those that fail again.
-            mirrored = -differences(solution, -shapes[failed])
-            changes[failed] = np.where((np.abs(mirrored) < 1e100).all(axis=1)[:, None], mirrored, 0)
-        return self.team.gather(changes, count), int(self.team.sum(np.array([failed.sum()]))[0])
+        failed = mirror_failed(self.team, changes, lambda j: differences(solution, -shapes[j]))
+        return self.team.gather(changes, count), failed
 
     def _resolved(self, solution: Solution, shapes: Array) -> Array:
         return (
@@ -82,6 +68,23 @@ class ModalSystem(StateSystem):
             except SolveError:
                 continue
         return misfits
+
+
+class PenalisedModes(ModalSystem, Penalised):
+    """What the one-shot and the reduced least-squares system share."""
+
+    def fitted(self, values: Array) -> Array:
+        """Return the coefficients that give these values of the unknowns, on a serial mesh."""
+        changes = values - self.forward.unknowns.mean
+        lengths = np.linalg.norm(self.shapes, axis=1)
+        found = np.linalg.lstsq(self.shapes.T / lengths, changes.T, rcond=None)[0].T / lengths
+        if np.linalg.norm(found @ self.shapes - changes) > 1e-6 * np.linalg.norm(changes):
+            raise InputError(
+                f"initial_ensemble is not in the span of the prior's {len(self.modes)} modes. "
+                "Members must equal the prior's mean where its bcs hold; for rough fields, give "
+                "the state more modes=."
+            )
+        return found
 
     def lower_objective(self, v: Array, estimate: Estimate) -> float:
         # A collapsed ensemble or a stuck network also stops falling: try one Gauss–Newton step.

@@ -8,11 +8,10 @@ import numpy as np
 from ..arrays import Array, slices
 from ..errors import InputError
 from ..methods.base import Request
-from ..methods.system import Penalised
 from ..parallel import total
 from ..physics.forward import Forward, Solution
 from .base import Estimate
-from .modal import ModalSystem
+from .modal import PenalisedModes
 from .residual import Residual
 
 
@@ -51,7 +50,7 @@ class Ansatz(ABC):
         return given
 
 
-class OneShot(ModalSystem, Penalised):
+class OneShot(PenalisedModes):
     """G(v) − ŷ: each experiment's residual, then the misfits, √α₁ ξ and √α₂ θ."""
 
     def __init__(

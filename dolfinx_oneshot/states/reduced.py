@@ -8,12 +8,11 @@ from ..arrays import Array
 from ..checks import whole
 from ..errors import InputError, SolveError
 from ..methods.base import Request
-from ..methods.system import Penalised
 from ..parallel import total
 from ..physics.forward import Forward, Sensitivity, Solution
 from .base import Estimate, State, StateSystem
 from .constrained import constrained
-from .modal import ModalSystem
+from .modal import PenalisedModes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +41,7 @@ class Reduced(State):
         return _ReducedSystem(forward, first, self.modes)
 
 
-class _ReducedSystem(ModalSystem, Penalised):
+class _ReducedSystem(PenalisedModes):
     """G is the whitened misfits and √α₁ ξ, on the first rank of the mesh."""
 
     def __init__(self, forward: Forward, first: Solution, modes: int | None) -> None:

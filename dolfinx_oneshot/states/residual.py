@@ -5,7 +5,8 @@ from itertools import groupby
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, rms, slices
+from ..discrete.layout import Matrix
 from ..discrete.spaces import bounds
 from ..discrete.symbolic import contains
 from ..noise import normal
@@ -65,56 +66,57 @@ class Residual:
         self._calibrate(forward, first, forward.rows[index])
 
     def _calibrate(self, forward: Forward, first: Solution, rows: slice) -> None:
-        model, space, spread = self.model, self.model.equation.space, 1e-4
-        draws = spread * normal(0, "scales", np.arange(4), np.arange(len(self._shapes)))
+        """Take all scales from the response to four small draws from the prior."""
+        model = self.model
+        draws = 1e-4 * normal(0, "scales", np.arange(4), np.arange(len(self._shapes)))
         states = np.tile(self.origin, (len(draws), 1, 1))
         moved = model.evaluate(self._mean + draws @ self._shapes, states)
         sources = np.nan_to_num(self._base.residuals - moved.residuals, posinf=0, neginf=0)
         change = self._linear.respond(sources=sources)
         seen = np.zeros((len(draws) + 1, forward.count))
-        seen[:-1, rows] = np.nan_to_num(
-            moved.observations - self._base.observations
-        ) + self._linear.push(sources=sources)
+        seen[:-1, rows] = np.nan_to_num(moved.observations - self._base.observations)
+        seen[:-1, rows] += self._linear.push(sources=sources)
         seen[-1, rows] = (first.predictions - forward.data)[rows]
         seen = forward.whiten(seen)[:, rows]
-        response, misfit = np.sqrt(np.mean(seen[:-1] ** 2)), np.sqrt(np.mean(seen[-1] ** 2))
-        squares = ((change + states - self.origin) ** 2).mean(axis=(0, 1))
+        sigma = self._noise_levels(change + states - self.origin, rms(seen[:-1]))
+        self.size = sigma * max(rms(seen[-1]), 1.0)
+        self._norm = self._error_norm(sigma)
+        self.first_penalty = max(100.0, 2.0 * forward.count)
+        if self._variance is not None:
+            levels = change.reshape(len(draws) * model.shape[0], model.shape[1])
+            sizes = np.vdot(levels, self._norm(levels)), np.vdot(sources, sources) / self._variance
+            as_error, raw = total(self._comm, sizes)
+            self.first_penalty *= as_error / raw if raw > 0 else 1.0
+
+    def _noise_levels(self, changes: Array, response: float) -> Array:
+        """Return each DOF's σ, given changes of the state that move the data by `response` σ."""
+        space = self.model.equation.space
+        squares = (changes**2).mean(axis=(0, 1))
         sums = [np.bincount(space.components, w, space.component_count) for w in (squares, None)]
         sizes = np.sqrt(np.divide(*total(self._comm, np.array(sums, dtype=float))))
         if response > 0 and sizes.any():
             sigma = np.where(sizes > 0, sizes, sizes.max()) / response
         else:  # The prior mean is a flat spot; the data's own noise is the only scale there is.
-            sigma = np.full(len(sizes), np.median(model.observations.sets[0].sigma))
-        first_of_part = 0
-        for part in space.parts:  # A vector's entry that hardly moves must not be held too tightly.
-            entries = sigma[first_of_part : first_of_part + part.space.dofmap.index_map_bs]
-            np.maximum(entries, 1e-2 * entries.max(), out=entries)
-            first_of_part += len(entries)
-        self.size = sigma[space.components] * max(misfit, 1.0)
+            sigma = np.full(len(sizes), np.median(self.model.observations.sets[0].sigma))
+        # A vector's entry that hardly moves must not be held too tightly.
+        for entries in slices(part.space.dofmap.index_map_bs for part in space.parts):
+            sigma[entries] = np.maximum(sigma[entries], 1e-2 * sigma[entries].max())
+        return sigma[space.components]
 
-        low, high = bounds(space.mesh)
-        volume = total(self._comm, self.mass.local.data.sum()) / space.component_count
-        if not all(part.pointwise for part in space.parts):  # Then DOFs are not values.
-            volume = total(self._comm, self.mass.local.diagonal().sum()) / space.component_count
-        weights = sigma[space.components] ** -2 / (volume * model.shape[0] * space.component_count)
+    def _error_norm(self, sigma: Array) -> Matrix:
+        """Return the matrix that measures a state error."""
+        model, space, mass = self.model, self.model.equation.space, self.mass.local
+        count, (low, high) = space.component_count, bounds(space.mesh)
+        # Where DOFs are not values, the mass matrix does not add up to the volume.
+        shares = mass.data if space.pointwise else mass.diagonal()
+        volume = total(self._comm, shares.sum()) / count
+        weights = sigma**-2 / (volume * model.shape[0] * count)
         # A multiplier such as a pressure, which has no diagonal, is only as smooth as a gradient.
         diagonal = np.abs(model.equation.diagonal()) * model.free[-1]
-        smooth = total(self._comm, np.bincount(space.components, diagonal, len(sigma))) > 0
+        smooth = total(self._comm, np.bincount(space.components, diagonal, count)) > 0
         reach = smooth[space.components] * np.sum((high - low) ** 2) / (2 * np.pi) ** 2
-        weights, reach = (np.repeat(x, np.diff(self.mass.local.indptr)) for x in (weights, reach))
-        entries = self.mass.local.data + reach * self.stiffness.local.data
-        self._norm = self.mass.with_values(weights * entries)
-        self.first_penalty = max(100.0, 2.0 * forward.count)
-        if self._variance is not None:
-            as_error = (
-                np.vdot(change, self._norm(change.reshape(-1, model.shape[1])))
-                if change.size
-                else 0.0
-            )
-            as_error, raw = total(
-                self._comm, [as_error, np.vdot(sources, sources) / self._variance]
-            )
-            self.first_penalty *= as_error / raw if raw > 0 else 1.0
+        weights, reach = (np.repeat(x, np.diff(mass.indptr)) for x in (weights, reach))
+        return self.mass.with_values(weights * (mass.data + reach * self.stiffness.local.data))
 
     def states(self, coefficients: Array, changes: Array) -> Array:
         """Return the stack of states; their prescribed values are left to the model."""
