@@ -92,6 +92,7 @@ def assert_holds(table, columns):
     assert_array_equal(table.times, columns.get("t"))
 
 
+@pytest.mark.filterwarnings("ignore:.*encoding was guessed")
 @pytest.mark.parametrize("seed", range(10))
 def test_random_tables_in_random_dialects_read_back_exactly(read, seed):
     rng = np.random.default_rng(seed)
@@ -170,8 +171,20 @@ def test_damaged_files_raise_nothing_but_input_errors(read):
     ],
 )
 def test_legacy_code_pages_are_recognised(read, encoding, label):
-    table = read(f"well;x;value\n{label};0,5;2\n".encode(encoding))
+    with pytest.warns(UserWarning, match=f"line 2: .* guessed .* {label!r}.*encoding="):
+        table = read(f"well;x;value\n{label};0,5;2\n".encode(encoding))
     assert table.labels == {"well": [label]} and table.values == [2]
+
+
+def test_a_short_cyrillic_label_is_not_taken_for_two_byte_characters(read):
+    with pytest.warns(UserWarning, match="cp1251"):
+        table = read("well,x,value\nГора Зима,1,2\n".encode("cp1251"))
+    assert table.labels == {"well": ["Гора Зима"]}
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_guess_that_no_label_depends_on_passes_in_silence(read):
+    assert read("well,x,value (°C)\nB1,1,2\n".encode("cp1252")).values == [2]
 
 
 def test_encoding_settles_a_rare_code_page(read):
@@ -180,7 +193,8 @@ def test_encoding_settles_a_rare_code_page(read):
 
 
 def test_a_stray_byte_leaves_the_other_labels_intact(read):
-    table = read("x,value,well\n1,2,Süd-Öst\n3,4,a".encode() + b"\xff\n")
+    with pytest.warns(UserWarning, match="guessed to be utf-8"):
+        table = read("x,value,well\n1,2,Süd-Öst\n3,4,a".encode() + b"\xff\n")
     assert table.labels == {"well": ["Süd-Öst", "a\ufffd"]}
 
 

@@ -13,12 +13,13 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
+_ALPHABETS = ["cp1252", "cp1250", "cp1251", "cp1253"]
+_TWO_BYTES = ["cp932", "gb18030", "cp949", "cp950"]
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 
 
-def decode(data: bytes, name: str, encoding: str | None) -> str:
-    """Return the text of a file, with every line ending turned into a line feed.
+def decode(data: bytes, name: str, encoding: str | None) -> tuple[str, str | None]:
+    """Return the text of a file, with line feeds, and its encoding if that is only a guess.
 
     Args:
         data: The content of the file.
@@ -47,7 +48,8 @@ def decode(data: bytes, name: str, encoding: str | None) -> str:
             f"{name}, line {line}: found binary data, not text. If the file is compressed, unpack "
             "it; otherwise save the table again as CSV or .xlsx, or pass its encoding=."
         )
-    return text
+    sure = marked or encoding or (codec.startswith("utf") and "\ufffd" not in text)
+    return text, None if sure else codec
 
 
 def _detect(data: bytes) -> str:
@@ -71,7 +73,11 @@ def _code_page(data: bytes) -> str:
     first = len(data) - len(data.lstrip(bytes(range(128))))
     cells = re.split(rb"[\r\n\t,;]", data[max(first - 100, 0) : first + 2**20])
     words = b" ".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))
-    matches = from_bytes(words, cp_isolation=_CODE_PAGES, preemptive_behaviour=False)
+    # Two-byte characters seldom fall into the pattern of an alphabet's capital and small letters.
+    runs = re.findall(rb"[\x80-\xff]+", words)
+    alphabet = all(re.fullmatch(rb"[\xc0-\xdf]?[\xe0-\xff]+", run) for run in runs)
+    pages = _ALPHABETS if alphabet else _ALPHABETS + _TWO_BYTES
+    matches = from_bytes(words, cp_isolation=pages, preemptive_behaviour=False)
     # Chinese read as Japanese gives half-width kana, which real tables hardly ever hold.
     ranked = [match.encoding for match in matches if not re.search("[ｦ-ﾟ]{2}", str(match))]
     # A few accents or degree signs give statistics nothing to go on; other scripts come in runs.

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
+from ...parallel import notice
 from .cells import decimal_mark, read_numbers
 from .columns import ColumnError, counted_columns, named_columns
 from .encoding import decode
@@ -77,7 +78,7 @@ def read_table(
     if value is not None and not (isinstance(value, str) and value.strip()):
         raise InputError(f"{path}: value= must be the header of a column, not {value!r}.")
 
-    grid = _open(os.fspath(path), encoding, sheet)
+    grid, guess = _open(os.fspath(path), encoding, sheet)
     layout = find_layout(grid, value)
     try:
         if layout.headers:
@@ -112,18 +113,21 @@ def read_table(
             "formulas, save the file from a spreadsheet program, which stores their results.",
         )
     _check_complete(grid, kept_lines, numbers, names)
+    labels = _labels(headers, cells, columns.labels, keep.tolist())
+    if guess:
+        _own_up(grid, guess, kept_lines, labels)
     return Table(
         points=np.column_stack([numbers[axis] for axis in "xyz" if axis in numbers]),
         values=numbers["value"],
         sigma=numbers.get("sigma"),
         times=numbers.get("t"),
         lines=kept_lines,
-        labels=_labels(headers, cells, columns.labels, keep.tolist()),
+        labels=labels,
     )
 
 
-def _open(path: str, encoding: str | None, sheet: str | int | None) -> Grid:
-    """Return the grid of a file, unless it is too large."""
+def _open(path: str, encoding: str | None, sheet: str | int | None) -> tuple[Grid, str | None]:
+    """Return the grid of a file that is not too large, and its encoding if that is a guess."""
     try:
         status = os.stat(os.path.expanduser(path))
         if not stat.S_ISREG(status.st_mode):
@@ -143,10 +147,11 @@ def _open(path: str, encoding: str | None, sheet: str | int | None) -> Grid:
             f"full it is {os.path.abspath(os.path.expanduser(path))}."
         ) from None
     if is_workbook(data):
-        return workbook_grid(data, path, sheet)
+        return workbook_grid(data, path, sheet), None
     if sheet is not None:
         raise InputError(f"{path}: this is not a workbook, so it has no sheets. Leave sheet= out.")
-    return text_grid(decode(data, path, encoding), path)
+    text, guess = decode(data, path, encoding)
+    return text_grid(text, path), guess
 
 
 def _check_complete(
@@ -168,6 +173,21 @@ def _check_complete(
             continue
         if bad.any():
             raise grid.error(int(lines[bad.argmax()]), f"column {names[role]} {fault}. {advice}.")
+
+
+def _own_up(
+    grid: Grid, guess: str, lines: NDArray[np.int64], labels: dict[str, Sequence[str]]
+) -> None:
+    """Show the first label that depends on a guessed encoding."""
+    for column in labels.values():
+        for line, cell in zip(lines, column):
+            if not cell.isascii():
+                notice(
+                    f"{grid.name}, line {line}: the file's encoding was guessed to be {guess}, "
+                    f"which gives the label {quote(cell)}. If that is wrong, pass encoding=. The "
+                    "numbers do not depend on it."
+                )
+                return
 
 
 def _labels(
