@@ -11,4 +11,7 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
 default_role = "code"
+# The browser lays out MathML by itself, so the site needs no stylesheet or font from the web.
+katex_options = 'output: "mathml"'
+katex_css_path = "katex-math.css"
 html_theme = "furo"
