@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 
 from .. import compat
-from ..arrays import Array
+from ..arrays import Array, slices
 from ..noise import scramble
 from ..parallel import total
 from .forms import Compiler
@@ -84,6 +84,14 @@ class Part:
         scalar = element.basix_element
         return scalar.interpolation_is_identity and scalar.value_size == 1
 
+    @property
+    def points(self) -> Array:
+        """Those points, on the reference cell."""
+        element = self.space.ufl_element()
+        if element.is_quadrature:
+            return element.custom_quadrature()[0]
+        return element.basix_element.points
+
 
 class Space:
     """A DOLFINx function space, and what the package asks of it."""
@@ -152,6 +160,24 @@ class Space:
         for condition in conditions:
             fixed[compat.constrained_dofs(condition)] = True
         return fixed[: self.layout.owned]
+
+    def interpolation(self, function: Any, expression: Any) -> ufl.Form:
+        """Return a residual that vanishes where `function` interpolates a UFL expression.
+
+        Unlike DOLFINx's interpolation, it can be differentiated. Its quadrature points are those
+        of the DOFs; parts that have none are projected.
+        """
+        gap, test = function - expression, ufl.TestFunction(self.dolfinx)
+        products = [gap[i] * test[i] if i else gap * test for i in np.ndindex(gap.ufl_shape)]
+        form = ufl.Form([])
+        for part, entries in zip(self.parts, slices(part.values for part in self.parts)):
+            rule: dict[str, Any] = {}
+            if part.pointwise and not part.space.ufl_element().is_quadrature:
+                weights = np.ones(len(part.points))
+                rule = {"quadrature_points": part.points, "quadrature_weights": weights}
+                rule |= {"quadrature_rule": "custom"}
+            form += sum(products[entries]) * ufl.dx(self.mesh, metadata=rule)
+        return form
 
     def mass(self, compiler: Compiler) -> Matrix:
         """Return the consistent mass matrix."""

@@ -26,6 +26,11 @@ def check_unknowns(forward: Forward) -> None:
                         f"A prior names {unknown.name}, which is an experiment's {role}. Put the "
                         "prior on a coefficient of the form."
                     )
+            if unknown.target is model.clock.previous and model.equations[0]:
+                raise InputError(
+                    f"A prior names {unknown.name}, but initial= sets that Function. Put the prior "
+                    "on what initial= holds, or leave initial= out."
+                )
         if not any(m.forms_with(unknown.target) or m.imposes(unknown) for m in forward.models):
             raise InputError(
                 f"The unknown {unknown.name} does not appear in any form, boundary condition or "
@@ -88,25 +93,27 @@ def first_solve(forward: Forward, u: Array, place: str) -> Solution:
     try:
         solution = forward.solve(u)
         for model, state in zip(forward.models, solution.states):
-            _check_regular(model, state)
+            for level in sorted({0, len(state) - 1}):
+                _check_regular(model, state, level)
     except SolveError as error:
+        steps = any(m.shape[0] > 1 and not m.equation.linear for m in forward.models)
+        first = "Does the solution blow up, or are the time steps too long? " if steps else ""
         raise InputError(
-            f"The PDE cannot be solved at {place}: {error}. Is a boundary condition missing, or "
-            "does a pressure need pinning at one DOF? Does a coefficient vanish there? Then set "
-            "the prior's mean=, or write it as exp(u). For a nonlinear form, put a first guess "
-            "in the state. An iterative linear solver needs a tight tolerance."
+            f"The PDE cannot be solved at {place}: {error}. {first}Is a boundary condition "
+            "missing, or does a pressure need pinning at one DOF? Does a coefficient vanish "
+            "there? Then set the prior's mean=, or write it as exp(u). For a nonlinear form, put "
+            "a first guess in the state. An iterative linear solver needs a tight tolerance."
         ) from None
     return solution
 
 
-def _check_regular(model: Model, state: Array) -> None:
+def _check_regular(model: Model, state: Array, level: int) -> None:
     """Rounding hides a zero pivot, but then refining a solution changes it as much again."""
-    equation = model.equation
+    if (equation := model.equations[level]) is None:
+        return
     with model.clock.running():
-        model.clock.set(model.shape[0] - 1)
-        if model.clock.previous is not None:
-            equation.load(state[-2], model.clock.previous)
-        equation.load(state[-1])
+        model.clock.set(level)
+        model.impose(level, state)
         jacobian = equation.jacobian.matrix()
     load = jacobian.local.diagonal() * (1.5 + np.sin(equation.layout.indices[: model.shape[1]]))
     load = np.sqrt(np.abs(load)) + np.sqrt(abs(jacobian)(np.ones(len(load)))) * (load == 0) * 1e-3
@@ -116,4 +123,4 @@ def _check_regular(model: Model, state: Array) -> None:
         equation.layout.comm, [np.abs(x).max(initial=0) for x in (change, solution)], MPI.MAX
     )
     if not sizes[0] <= 1e-3 * sizes[1]:
-        raise SolveError("its Jacobian is singular")
+        raise SolveError(f"its Jacobian is singular{model.clock.when(level)}")

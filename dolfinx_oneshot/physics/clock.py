@@ -19,14 +19,12 @@ class Clock:
 
     Attributes:
         times: The levels.
-        first: The first level that has an equation.
         previous: The user's Function for the level before, if there is one.
     """
 
     def __init__(self, experiment: Experiment, comm: MPI.Intracomm) -> None:
         self._run = experiment if isinstance(experiment, TransientExperiment) else None
         self.times = self._run.times if self._run else np.zeros(1)
-        self.first = 1 if self._run else 0
         self.previous: Any = self._run.previous if self._run else None
         self._comm, self._steps = comm, np.diff(self.times)
         # Even steps differ in their last digits, which must not cost a factorisation each.
@@ -48,6 +46,12 @@ class Clock:
         if update and self._run.update is not None:
             with together(self._comm):
                 self._run.update(float(self.times[level]))
+
+    def when(self, level: int) -> str:
+        """Name a level, for the end of a message."""
+        if self._run is None:
+            return ""
+        return f" in the step to t = {self.times[level]:g}" if level else " at the initial state"
 
     @contextmanager
     def running(self) -> Iterator[None]:

@@ -1,5 +1,6 @@
 """The discrete equation of one experiment, at the present values of the user's Functions."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..discrete.symbolic import contains, is_affine, with_fixed_quadrature
 from ..errors import InputError
 from ..parallel import total
 from ..priors.joint import Unknown
-from .experiment import Experiment
+from .sources import PointSource
 
 
 class Equation:
@@ -27,14 +28,21 @@ class Equation:
         linear: Whether the residual is affine in the state at the new level.
     """
 
-    def __init__(self, experiment: Experiment, compiler: Compiler) -> None:
-        self.state, self.space = experiment.state, Space(experiment.state.function_space)
-        self.layout, self.compiler = self.space.layout, compiler
-        self.form, self._bcs = with_fixed_quadrature(experiment.F), experiment.bcs
+    def __init__(
+        self,
+        form: Any,
+        state: Any,
+        space: Space,
+        compiler: Compiler,
+        bcs: Sequence[Any] = (),
+        sources: Sequence[PointSource] = (),
+    ) -> None:
+        self.state, self.space, self.layout, self.compiler = state, space, space.layout, compiler
+        self.form, self._bcs = with_fixed_quadrature(form), list(bcs)
         self.fixed = self.space.constrained(self._bcs)
         self.linear = is_affine(self.form, [self.state])
         self.role = Role("", self.space.mesh.topology.dim, self.space.block_size)
-        self._sources = [(source, source.loads(self.space)) for source in experiment.sources]
+        self._sources = [(source, source.loads(self.space)) for source in sources]
         self._residual = compiler(self.form)
         self._derivatives: dict[Any, Derivative] = {}
         self._diagonal: Form | None = None

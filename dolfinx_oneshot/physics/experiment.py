@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_arguments, extract_coefficients
 
 from .. import compat
 from ..checks import floats, instance, listed
@@ -75,6 +76,9 @@ class TransientExperiment(Experiment):
         state: The Function at the new time level.
         previous: The Function at the old level. It holds the initial state, before and after
             every call. A prior on it makes the initial state an unknown.
+        initial: What sets the initial state instead, if that depends on unknowns: a UFL
+            expression to interpolate, or the residual of a steady state. The latter is written
+            with `state`, and solved with `bcs` and `sources` as they are at `times[0]`.
         dt: The Constant that is set to the length of each step.
         times: The time levels, increasing, from that of the initial state.
         time: A Constant that is set to the new level before each step.
@@ -93,6 +97,7 @@ class TransientExperiment(Experiment):
         previous: fem.Function,
         dt: fem.Constant,
         times: Any,
+        initial: Any = None,
         time: fem.Constant | None = None,
         update: Callable[[float], Any] | None = None,
         bcs: Sequence[fem.DirichletBC] = (),
@@ -103,7 +108,9 @@ class TransientExperiment(Experiment):
         if self.times.ndim != 1 or len(self.times) < 2 or (np.diff(self.times) <= 0).any():
             raise InputError("times must be two or more increasing levels, from the initial one.")
         super().__init__(F, state, bcs=bcs, data=data, **options)
-        self.previous = instance("previous", previous, fem.Function, "a fem.Function")
+        self.previous = instance(
+            "previous", previous, fem.Function, "a fem.Function; an expression goes in initial="
+        )
         self.dt = instance("dt", dt, fem.Constant, "a fem.Constant, to be set at each step")
         self.time, self.update = time, update
         if time is not None:
@@ -115,6 +122,7 @@ class TransientExperiment(Experiment):
         for name, item in (("previous", previous), ("dt", dt)):
             if not contains(F, item):
                 raise InputError(f"F does not contain {name}. Write the time step with it.")
+        self.initial = None if initial is None else _checked_initial(initial, state, previous)
 
     def _check_times(self, data: Data) -> None:
         if data.times is None:
@@ -132,28 +140,45 @@ class TransientExperiment(Experiment):
             )
 
 
-def _check_residual(F: Any, state: Any) -> None:
+def _checked_initial(initial: Any, state: Any, previous: Any) -> Any:
+    if isinstance(initial, ufl.Form):
+        _check_residual(initial, state, "initial")
+    else:
+        instance("initial", initial, ufl.core.expr.Expr, "a UFL expression, or a residual form")
+        if initial.ufl_shape != state.ufl_shape:
+            raise InputError(
+                f"initial must have the state's shape {state.ufl_shape}, got {initial.ufl_shape}. "
+                "Join the parts of a mixed state with ufl.as_vector."
+            )
+        if extract_arguments(initial) or state in extract_coefficients(initial):
+            raise InputError("initial holds the state or a test function. Is a * dx missing?")
+    if previous in extract_coefficients(initial):
+        raise InputError("initial holds `previous`, which it is to set. Use another Function.")
+    return initial
+
+
+def _check_residual(F: Any, state: Any, name: str = "F") -> None:
     if isinstance(F, list | tuple) or isinstance(state, list | tuple):
         raise InputError(
-            "F and state must be one form and one Function, not lists of blocks. Put the fields "
-            "in one space with basix.ufl.mixed_element, and take them apart with ufl.split."
+            f"{name} and state must be one form and one Function, not lists of blocks. Put the "
+            "fields in one space with basix.ufl.mixed_element, and part them with ufl.split."
         )
-    instance("F", F, ufl.Form, "a UFL form: the residual a − L, not an equation or a fem.form")
+    instance(name, F, ufl.Form, "a UFL form: the residual a − L, not an equation or a fem.form")
     instance("state", state, fem.Function, "a fem.Function")
     if state.x.array.dtype != np.float64:
         raise InputError(f"The state holds {state.x.array.dtype}; only float64 is supported.")
     arguments = F.arguments()
     if any(argument.number() for argument in arguments):
         raise InputError(
-            "F is a bilinear form: it has a trial function. Write the residual with the state "
-            "in its place, as in F = ufl.action(a, state) - L."
+            f"{name} is a bilinear form: it has a trial function. Write the residual with the "
+            "state in its place, as in F = ufl.action(a, state) - L."
         )
     if len(arguments) != 1:
         raise InputError(
-            "F must have one test function. For an energy E, use ufl.derivative(E, state); for "
-            "several fields, one space made with basix.ufl.mixed_element."
+            f"{name} must have one test function. For an energy E, use ufl.derivative(E, state); "
+            "for several fields, one space made with basix.ufl.mixed_element."
         )
     if not contains(F, state):
-        raise InputError(f"F does not contain the state {state.name}. Pass the Function in F.")
+        raise InputError(f"{name} does not contain the state {state.name}. Pass the one in it.")
     if not same_space(arguments[0].ufl_function_space(), state.function_space):
-        raise InputError("The test function of F must be in the space of the state.")
+        raise InputError(f"The test function of {name} must be in the space of the state.")

@@ -45,3 +45,5 @@ def deliver(forward: Forward, u: Array, states: list[Array]) -> None:
     forward.unknowns.set(u)
     for model, state in zip(forward.models, states):
         model.equation.load(state[-1])
+        if model.clock.previous is not None and model.equations[0]:
+            model.equation.load(state[0], model.clock.previous)

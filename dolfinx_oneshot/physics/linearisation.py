@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..discrete.layout import Matrix
+from ..discrete.layout import Layout, Matrix
 from ..parallel import total
 from .equation import Equation
 
@@ -17,7 +17,7 @@ type ByUnknowns = list[tuple[slice, Matrix]]
 
 @dataclass
 class Level:
-    """The derivatives at one time level. An initial state has no equation, so no Jacobian.
+    """The derivatives at one time level. A given initial state has no equation, so no Jacobian.
 
     Attributes:
         jacobian: A, the residual by the state.
@@ -30,6 +30,7 @@ class Level:
     """
 
     rows: Array
+    equation: Equation | None
     observed: Matrix | None = None
     jacobian: Matrix | None = None
     by_previous: Matrix | None = None
@@ -57,22 +58,22 @@ class Linearisation:
     """
 
     def __init__(
-        self, equation: Equation, levels: list[Level], count: int, unknowns: int, lasting: bool
+        self, layout: Layout, levels: list[Level], count: int, unknowns: int, lasting: bool
     ) -> None:
-        self._equation, self.levels, self._lasting = equation, levels, lasting
+        self._layout, self.levels, self._lasting = layout, levels, lasting
         self._count, self._unknowns = count, unknowns
 
     def _sweep(self, du: Array | None, sources: Array | None) -> Iterator[Array]:
         """Yield the change of each level that keeps the linearised residual at `sources`."""
-        shape = (_members(du, sources), self._equation.layout.owned)
+        shape = (_members(du, sources), self._layout.owned)
         dp = np.zeros(0)
         for k, level in enumerate(self.levels):
             given, terms = _apply(level.prescribed, du), _apply(level.by_unknowns, du)
-            if level.jacobian is not None:
+            if level.equation and level.jacobian:
                 terms += [level.jacobian(values) for values in given]
                 terms += [level.by_previous(dp)] if level.by_previous else []
                 terms += [] if sources is None else [-sources[:, k]]
-                solved = self._equation.solve(
+                solved = level.equation.solve(
                     level.jacobian, _add(terms, shape), lasting=self._lasting
                 )
                 given.append(np.negative(solved, out=solved))
@@ -87,7 +88,7 @@ class Linearisation:
                 observations[:, rows] += sum(
                     _apply(level.observed_directly, du), level.observed(dp)
                 )
-        return total(self._equation.layout.comm, observations)
+        return total(self._layout.comm, observations)
 
     def respond(self, du: Array | None = None, sources: Array | None = None) -> Array:
         """Return the stack of changes in the state, for changes in the unknowns or residual."""
@@ -105,7 +106,8 @@ class Linearisation:
                 residuals[:, k] = level.jacobian(dp[:, k])
             if level.by_previous:
                 residuals[:, k] += level.by_previous(dp[:, k - 1])
-        residuals[..., self._equation.fixed] = 0
+            if level.equation:
+                residuals[:, k, level.equation.fixed] = 0
         return residuals, self._observe(None, dp.swapaxes(0, 1), len(dp))
 
     def pull(
@@ -126,7 +128,7 @@ class Linearisation:
             out: A stack to receive the gradient by the state if `multipliers` is given, and
                 else the multipliers.
         """
-        shape = (len(weights), self._equation.layout.owned)
+        shape = (len(weights), self._layout.owned)
         gradients = np.zeros((len(weights), self._unknowns))
         carried: list[Array] = []
         for k, level in reversed(list(enumerate(self.levels))):
@@ -137,9 +139,9 @@ class Linearisation:
                 for part, matrix in level.observed_directly:
                     gradients[:, part] += matrix.transposed(seen)
             by_state = _add(terms, shape)
-            if level.jacobian is not None:
+            if level.equation and level.jacobian:
                 if multipliers is None:
-                    z = self._equation.solve(level.jacobian, by_state, True, self._lasting)
+                    z = level.equation.solve(level.jacobian, by_state, True, self._lasting)
                     np.negative(z, out=z)
                 else:
                     z = multipliers[:, k]
@@ -149,7 +151,7 @@ class Linearisation:
                     gradients[:, part] += matrix.transposed(z)
                 carried = [level.by_previous.transposed(z)] if level.by_previous else []
                 if out is not None:
-                    out[:, k] = z if multipliers is None else by_state * ~self._equation.fixed
+                    out[:, k] = z if multipliers is None else by_state * ~level.equation.fixed
             for part, matrix in level.prescribed:
                 gradients[:, part] += matrix.transposed(by_state)
         return gradients

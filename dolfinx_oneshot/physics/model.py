@@ -1,15 +1,17 @@
 """One experiment as arrays. Its state is the stack of its time levels, shape (levels, DOFs)."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.sparse
+import ufl
 
 from ..arrays import Array
 from ..discrete.context import Context
 from ..discrete.forms import Compiler
 from ..discrete.layout import Matrix
+from ..discrete.spaces import Space
 from ..discrete.symbolic import contains, inputs, is_affine
 from ..errors import SolveError
 from ..parallel import total
@@ -17,7 +19,7 @@ from ..priors.joint import Unknown, Unknowns
 from . import newton
 from .clock import Clock
 from .equation import Equation
-from .experiment import Experiment
+from .experiment import Experiment, TransientExperiment
 from .linearisation import ByUnknowns, Level, Linearisation
 from .observations import Observations
 
@@ -34,6 +36,8 @@ class Model:
     """The residual, the observations and the forward solve of one experiment.
 
     Attributes:
+        equations: That of each time level, or `None` for a given initial state.
+        equation: That of the last level.
         shape: The shape of a state on this rank.
         free: Which entries of a state are not prescribed.
         inputs: The Functions and Constants of the residual and the observed forms.
@@ -44,17 +48,20 @@ class Model:
     def __init__(self, experiment: Experiment, unknowns: Unknowns, context: Context) -> None:
         self.experiment, self.unknowns, self._comm = experiment, unknowns, context.team.mesh
         options = experiment.form_compiler_options, experiment.jit_options, experiment.entity_maps
-        self.equation = equation = Equation(experiment, Compiler(context, *options))
         self.clock = clock = Clock(experiment, self._comm)
+        self.equations = _equations(experiment, Compiler(context, *options))
+        self.equation = equation = cast(Equation, self.equations[-1])
+        self._distinct = [each for each in dict.fromkeys(self.equations) if each]
         self.observations = Observations(experiment.data, equation, clock)
         self.shape = (len(clock.times), equation.layout.owned)
+        matrices = 0 if clock.previous is None else 3 * 2**equation.role.dimension
         context.reserve(
-            (4 + 3 * clock.first * 2**equation.role.dimension) * np.prod(self.shape, dtype=float),
+            (4 + matrices) * np.prod(self.shape, dtype=float),
             f"{self.shape[0]:,} time levels of the state",
             "Take fewer steps, or spread the mesh over more ranks.",
         )
-        self.free = np.tile(~equation.fixed, (self.shape[0], 1))
-        self.free[: clock.first] = False
+        given = np.zeros(self.shape[1], bool)
+        self.free = np.array([~each.fixed if each else given for each in self.equations])
         states = [equation.state]
         if clock.previous is not None:
             equation.prepare(clock.previous, equation.layout)
@@ -66,9 +73,9 @@ class Model:
             for u in unknowns.each
             if u.target is clock.previous
         ]
-        self._prescribed = self._by_unknowns(equation.prescribed_by)
-        self._loads = self._by_unknowns(equation.loads_by)
-        self._forms = [equation.form, *self.observations.forms]
+        self._prescribed = {each: self._by_unknowns(each.prescribed_by) for each in self._distinct}
+        self._loads = {each: self._by_unknowns(each.loads_by) for each in self._distinct}
+        self._forms = [*(each.form for each in self._distinct), *self.observations.forms]
         self.inputs = [item for form in self._forms for item in inputs(form)]
         targets = [unknown.target for unknown in self._in_form]
         self.affine_in_state = all(is_affine(form, states) for form in self._forms)
@@ -80,8 +87,8 @@ class Model:
 
     def imposes(self, unknown: Unknown | None = None) -> bool:
         """Return whether an unknown, or any, is a prescribed value or a point source."""
-        parts = [part for part, _ in self._initial + self._prescribed + self._loads]
-        return any(unknown is None or part is unknown.values for part in parts)
+        imposed = self._initial + self._prescribed[self.equation] + self._loads[self.equation]
+        return any(unknown is None or part is unknown.values for part, _ in imposed)
 
     def forms_with(self, item: Any) -> list[Any]:
         """Return those of the residual and the observed forms that hold a Function or Constant."""
@@ -90,24 +97,25 @@ class Model:
     def prepare_derivatives(self) -> None:
         """Compile the derivatives by the unknowns. All ranks call this together."""
         for unknown in self._in_form:
-            self.equation.prepare(unknown.target, unknown.layout)
+            for equation in self._distinct:
+                equation.prepare(unknown.target, unknown.layout)
             self.observations.prepare(unknown.target, unknown.layout)
 
-    def _levels(self) -> Iterator[int]:
-        for k in range(self.shape[0]):
-            self.clock.set(k, update=k > 0 or bool(self.observations.forms))
-            yield k
+    def _levels(self) -> Iterator[tuple[int, Equation | None]]:
+        for k, equation in enumerate(self.equations):
+            self.clock.set(k, update=bool(equation or self.observations.forms))
+            yield k, equation
 
-    def _impose(self, k: int, p: Array) -> None:
+    def impose(self, k: int, p: Array) -> None:
         """Write a level's prescribed values into a state, and load it and the level before."""
-        equation, previous = self.equation, self.clock.previous
-        if previous is not None and k == 0:
+        equation, previous = self.equations[k], self.clock.previous
+        if equation is None:
             p[0] = previous.x.array[: self.shape[1]]
         else:
             np.copyto(p[k], equation.prescribed(), where=equation.fixed)
-        if previous is not None and k:
-            equation.load(p[k - 1], previous)
-        equation.load(p[k])
+        if k:
+            self.equation.load(p[k - 1], previous)
+        self.equation.load(p[k])
 
     def solve(self, u: Array, guess: Array | None = None) -> tuple[Array, Array]:
         """Return the state that solves the PDE, and its observations.
@@ -117,21 +125,19 @@ class Model:
             guess: A first guess for nonlinear forms; by default the level before, or the
                 values in the user's Function.
         """
-        equation, p, seen = self.equation, np.zeros(self.shape), np.zeros(self.observations.count)
-        given = equation.state.x.array[: self.shape[1]].copy()
+        p, seen = np.zeros(self.shape), np.zeros(self.observations.count)
+        given = self.equation.state.x.array[: self.shape[1]].copy()
         self.unknowns.set(u)
         with self.clock.running():
-            for k in self._levels():
-                self._impose(k, p)
-                if k >= self.clock.first:
+            for k, equation in self._levels():
+                self.impose(k, p)
+                if equation:
                     plain = p[k - 1] if k else 0 * given
                     start = guess[k] if guess is not None else plain if k else given
                     try:
-                        p[k] = newton.solve(equation, start)
-                    except SolveError:
-                        if equation.linear or start is plain:
-                            raise
-                        p[k] = newton.solve(equation, plain)
+                        p[k] = newton.solve(equation, start, plain)
+                    except SolveError as error:
+                        raise SolveError(f"{error}{self.clock.when(k)}") from None
                 self.observations.add(k, seen)
         return p, total(self._comm, seen)
 
@@ -140,15 +146,15 @@ class Model:
         residuals, seen = np.zeros(ps.shape), np.zeros((len(us), self.observations.count))
         sizes = np.zeros(ps.shape) if diagonals else None
         with self.clock.running():
-            for k in self._levels():
+            for k, equation in self._levels():
                 for j, u in enumerate(us):
                     self.unknowns.set(u)
-                    self._impose(k, ps[j])
+                    self.impose(k, ps[j])
                     self.observations.add(k, seen[j])
-                    if k >= self.clock.first:
-                        residuals[j, k] = self.equation.residual()
+                    if equation:
+                        residuals[j, k] = equation.residual()
                         if sizes is not None:
-                            sizes[j, k] = self.equation.diagonal()
+                            sizes[j, k] = equation.diagonal()
         return Evaluation(residuals, total(self._comm, seen), sizes)
 
     def linearise(
@@ -163,24 +169,39 @@ class Model:
                 values and point sources, which are copies of unknowns, always count.
             lasting: Whether to keep the factorisations when the unknowns change.
         """
-        equation, observations, levels, p = self.equation, self.observations, [], p.copy()
+        observations, layout, levels, p = self.observations, self.equation.layout, [], p.copy()
         self.unknowns.set(u)
         with self.clock.running():
-            for k in self._levels():
-                self._impose(k, p)
-                level = Level(observations.rows(k), prescribed=self._initial)
-                level.observed = observations.derivative(k, equation.state, equation.layout)
-                if k >= self.clock.first:
-                    level.jacobian, level.prescribed = equation.jacobian.matrix(), self._prescribed
+            for k, equation in self._levels():
+                self.impose(k, p)
+                level = Level(observations.rows(k), equation, prescribed=self._initial)
+                level.observed = observations.derivative(k, self.equation.state, layout)
+                if equation:
+                    level.jacobian = equation.jacobian.matrix()
                     level.by_previous = equation.derivative(self.clock.previous)
-                    level.by_unknowns = list(self._loads)
+                    level.prescribed = self._prescribed[equation]
+                    level.by_unknowns = list(self._loads[equation])
                     if by_unknowns:
                         level.by_unknowns += self._by_unknowns(
-                            lambda u: equation.derivative(u.target)
+                            lambda u, equation=equation: equation.derivative(u.target)
                         )
                 if by_unknowns:
                     level.observed_directly = self._by_unknowns(
                         lambda u, k=k: observations.derivative(k, u.target, u.layout)
                     )
                 levels.append(level)
-        return Linearisation(equation, levels, observations.count, len(u), lasting)
+        return Linearisation(layout, levels, observations.count, len(u), lasting)
+
+
+def _equations(experiment: Experiment, compiler: Compiler) -> list[Equation | None]:
+    """Return the equation of each time level; a given initial state has none."""
+    state, space = experiment.state, Space(experiment.state.function_space)
+    step = Equation(experiment.F, state, space, compiler, experiment.bcs, experiment.sources)
+    if not isinstance(experiment, TransientExperiment):
+        return [step]
+    initial, first = experiment.initial, None
+    if isinstance(initial, ufl.Form):
+        first = Equation(initial, state, space, compiler, experiment.bcs, experiment.sources)
+    elif initial is not None:
+        first = Equation(space.interpolation(state, initial), state, space, compiler)
+    return [first, *[step] * (len(experiment.times) - 1)]

@@ -13,8 +13,18 @@ _TOLERANCE = 1e-11
 _ITERATIONS = 100
 
 
-def solve(equation: Equation, guess: Array) -> Array:
-    """Return the state that satisfies the equation, and leave it in the user's Function.
+def solve(equation: Equation, guess: Array, fallback: Array) -> Array:
+    """Return the state that satisfies the equation, and leave it in the user's Function."""
+    try:
+        return _iterate(equation, guess)
+    except SolveError:
+        if equation.linear or guess is fallback:
+            raise
+    return _iterate(equation, fallback)
+
+
+def _iterate(equation: Equation, guess: Array) -> Array:
+    """Take Newton steps from one guess.
 
     Corrections are measured in the state, never in the residual, whose units are arbitrary.
     A factorisation is kept while the corrections shrink fast.

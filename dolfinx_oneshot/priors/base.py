@@ -13,6 +13,8 @@ from ..discrete.layout import Layout
 from ..errors import InputError
 from ..parallel import Team, total
 
+PARTS = "For the parts of an initial state, pass initial=ufl.as_vector([...]) to the experiment."
+
 
 class Gaussian(ABC):
     """A prior as u = mean + Lξ, where ξ is white noise in the inner product of `metric`.
@@ -103,7 +105,9 @@ def field(name: str, u: Any) -> Any:
         hint = " For a Constant, use NormalPrior." if isinstance(u, fem.Constant) else ""
         raise InputError(f"{name} needs a fem.Function, got {type(u).__name__}.{hint}")
     if len(u.function_space.component()):
-        raise InputError(f"{name} needs a whole Function, not a .sub() of one. Make it its own.")
+        raise InputError(
+            f"{name} needs a whole Function, not a .sub() of one. Make it its own. {PARTS}"
+        )
     return u
 
 

@@ -20,7 +20,7 @@ from ..discrete.spaces import Space, cell_dofs, owned_cells
 from ..errors import InputError
 from ..noise import normal
 from ..parallel import Team, total
-from .base import Gaussian
+from .base import PARTS, Gaussian
 
 _NEGLIGIBLE = 3e-4  # a mode's variance, relative to that of the first
 _FEWEST_MODES, _MOST_MODES = 100, 400
@@ -35,8 +35,8 @@ def continuous_space(u: Any) -> tuple[Space, Space]:
     element = u.function_space.ufl_element()
     if element.is_mixed or not target.pointwise:
         raise InputError(
-            f"{u.name} must be in a Lagrange, DG or quadrature space for this prior. Give each "
-            "field its own Function and prior, or use BasisPrior."
+            "This prior needs a Function in one Lagrange, DG or quadrature space, not a mixed or "
+            f"other one. Give each field its own Function and prior, or use BasisPrior. {PARTS}"
         )
     if not (element.is_quadrature or element.discontinuous):
         return target, target
@@ -46,10 +46,7 @@ def continuous_space(u: Any) -> tuple[Space, Space]:
 
 
 def _interpolation(source: Space, target: Space) -> Matrix:
-    element = target.dolfinx.ufl_element()
-    points = (
-        element.custom_quadrature()[0] if element.is_quadrature else element.basix_element.points
-    )
+    points = target.parts[0].points
     table = source.dolfinx.ufl_element().basix_element.tabulate(0, points)[0, ..., 0]
     cells = owned_cells(target.mesh)
     values, rows, columns = np.broadcast_arrays(

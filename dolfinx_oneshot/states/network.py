@@ -106,7 +106,9 @@ class _Trained(Ansatz):
         )
         self._shared = Layout.replicated(self._comm, self.dimension)
         self.size = self._shared.owned
-        self._scale = residual.size * _mask(residual) * model.free
+        # An interpolated initial state is free where the later levels are prescribed.
+        mask = np.where(model.equation.fixed, 1, _mask(residual))
+        self._scale = residual.size * mask * model.free
 
     @property
     def keys(self) -> Array:
