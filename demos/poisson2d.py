@@ -43,3 +43,8 @@ else:
     state, method = oneshot.Network(hidden=(10, 10)), oneshot.EKI(ensemble_size=300)
 result = problem.solve(state=state, method=method, seed=args.seed)
 result.write(args.output)
+summary = result.summary()  # Every rank makes the call, and one prints.
+if MPI.COMM_WORLD.rank == 0:
+    print(*summary.splitlines()[1:], sep="\n")
+    print("The paper's noise is as large as its signal, hence the wide error bars.")
+    print(f"See {args.output}/summary.png, and the README's example for sharper data.")

@@ -2,12 +2,13 @@
 ARG BASE=debian:13-slim
 FROM ${BASE}
 
-# Forms are compiled at run time, so the compiler stays in the image.
+# Forms are compiled at run time, so the compiler stays in the image. Without OpenBLAS, Debian
+# would bring the reference BLAS, which is many times slower.
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
-        ca-certificates gcc libc6-dev make openmpi-bin python3-dev python3-dolfinx \
-        python3-matplotlib python3-psutil python3-scipy python3-threadpoolctl python3-tqdm \
-        python3-venv \
+        ca-certificates gcc libc6-dev libopenblas0-pthread make openmpi-bin python3-dev \
+        python3-dolfinx python3-matplotlib python3-psutil python3-scipy python3-threadpoolctl \
+        python3-tqdm python3-venv \
     && rm -rf /var/lib/apt/lists/*
 
 COPY pyproject.toml README.md LICENSE /opt/oneshot/

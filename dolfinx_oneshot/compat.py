@@ -48,6 +48,12 @@ def require_real() -> None:
         )
 
 
+def option_used(name: str) -> bool:
+    """Return whether a PETSc option has been read. Older versions cannot tell, and say it has."""
+    options = PETSc.Options()
+    return not hasattr(options, "used") or bool(options.used(name))
+
+
 def collapse(space: Any) -> tuple[Any, Array]:
     """Return a sub-space on its own, and the parent's index of each of its DOFs."""
     collapsed, dofs = space.collapse()

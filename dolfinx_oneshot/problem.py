@@ -1,9 +1,9 @@
 """The inverse problem: checks the parts and joins them."""
 
-import copy
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing
+from itertools import islice
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from . import compat
 from .arrays import Array
 from .checks import instance, listed, number, whole
 from .discrete.context import Context
@@ -21,13 +22,15 @@ from .errors import ConvergenceError, InputError
 from .methods.base import Method
 from .methods.eki import EKI
 from .noise import normal
+from .options import PREFIX, bare
 from .output import identity
+from .output.diagnosis import diagnose
 from .output.progress import Progress
 from .output.result import Result
-from .parallel import Team, raised_on, together
+from .parallel import Team, notice, raised_on, roll_call, together
 from .physics import agreement
-from .physics.checks import check_unknowns, check_update, first_solve
-from .physics.experiment import Experiment
+from .physics.checks import check_experiments, check_refilled, first_solve, unused
+from .physics.experiment import Experiment, with_data
 from .physics.forward import Forward
 from .physics.holdings import borrowed, deliver
 from .priors.base import Prior
@@ -59,7 +62,8 @@ class InverseProblem:
         model_variance: float | None = None,
         comm: MPI.Intracomm = MPI.COMM_WORLD,
     ) -> None:
-        with together(instance("comm", comm, MPI.Intracomm, "an MPI communicator")):
+        roll_call(instance("comm", comm, MPI.Intracomm, "an MPI communicator"))
+        with together(comm):
             self.experiments = listed("experiments", experiments, Experiment, "an Experiment")
             self.priors: list[Prior] = listed(
                 "priors", priors, Prior, "a prior such as MaternPrior(u, ...)"
@@ -73,15 +77,18 @@ class InverseProblem:
         agreement.check_statement(
             team, self.experiments, self.priors, [self._weight, self._variance or 0]
         )
+        check_refilled(self.experiments, [prior.unknown for prior in self.priors], team)
         self._context = Context(team)
         with self._context.open():
             first = self.experiments[0]
             unknowns = Unknowns(self.priors, Compiler(self._context, jit_options=first.jit_options))
             self._forward = Forward(self.experiments, unknowns, self._weight, self._context)
-            check_unknowns(self._forward)
-            with borrowed(self._forward):
-                for model in self._forward.models:
-                    check_update(model)
+            check_experiments(self._forward)
+            for name in unused(self._forward):
+                raise InputError(
+                    f"The unknown {name} does not appear in any form, boundary condition or "
+                    "source. Give the prior the very Function or Constant that is in the form."
+                )
 
     def predict(self, *, petsc_options: Mapping[str, Any] | None = None) -> Array:
         """Return the observations, flat and in the order given, at the unknowns' present values.
@@ -130,11 +137,8 @@ class InverseProblem:
                 for rows, each in self._forward.sets
             ]
         )
-        experiments = [copy.copy(experiment) for experiment in self.experiments]
-        for experiment in experiments:
-            experiment.data = [next(simulated) for _ in experiment.data]
         return InverseProblem(
-            experiments,
+            [with_data(e, islice(simulated, len(e.data))) for e in self.experiments],
             self.priors,
             prior_weight=self._weight,
             model_variance=self._variance,
@@ -174,12 +178,13 @@ class InverseProblem:
                 Functions and in the error's `result`.
         """
         forward, team, started = self._forward, self._context.team, time.monotonic()
+        roll_call(team.comm)
         with together(team.comm):
             instance("state", state, State, "FiniteElement(), Network() or Reduced()")
             instance("method", method, Method, "EKI(), EKIFlow(...) or QuasiNewton()")
             instance("petsc_options", petsc_options or {}, Mapping, "a dictionary")
             path = None if checkpoint is None else Path(checkpoint)
-            settings = self._settings(state, method) | {"seed": whole("seed", seed, least=0)}
+            settings = self._settings(state, method, seed)
         agreement.check_call(team, f"{settings}, checkpoint: {path is not None}")
         if np.isnan(forward.data).any():
             raise InputError(
@@ -194,9 +199,12 @@ class InverseProblem:
                 estimate = finish(run, system, shown, path, settings)
                 ensemble = None if run.ensemble is None else system.values(run.ensemble)
             deliver(forward, estimate.u, estimate.states)
+            priors = [{"mean": p.stated_mean} | s for s, p in zip(settings["priors"], self.priors)]
+            if path is None:  # A finished checkpoint reads none of the stepper's.
+                _check_read(petsc_options or {})
             record = {
                 "seed": int(seed),
-                "settings": settings,
+                "settings": settings | {"priors": priors},
                 "petsc_options": {name: str(x) for name, x in (petsc_options or {}).items()},
                 "ensemble_size": run.ensemble_size,
                 "ranks": team.comm.size,
@@ -205,20 +213,30 @@ class InverseProblem:
             }
             result = Result(forward, estimate, run, ensemble, record, petsc_options)
             shown.close()
-            shown.say(repr(result))
+            lines = [repr(result), *diagnose(forward, estimate, None, faults_only=True)]
+            for line in lines:
+                shown.say(line)
         if raise_on_failure and not result.converged:
-            message = f"{result!r} The best estimate is this error's .result."
+            message = f"{' '.join(lines)} The best estimate is this error's .result."
             raise raised_on(team.comm, ConvergenceError(message, result))
         return result
 
-    def _settings(self, state: State, method: Method) -> dict[str, Any]:
+    def _settings(self, state: State, method: Method, seed: int) -> dict[str, Any]:
         return {
             "state": identity.describe(state),
             "method": identity.describe(method),
             "priors": [{"name": type(prior).__name__} | prior.settings() for prior in self.priors],
             "prior_weight": self._weight,
             "model_variance": self._variance,
+            "seed": whole("seed", seed, least=0),
         }
+
+
+def _check_read(options: Mapping[str, Any]) -> None:
+    # The stepper asks for snes_* too, for a solver that it never uses.
+    names = map(bare, options)
+    if unread := [n for n in names if n.startswith("snes_") or not compat.option_used(PREFIX + n)]:
+        notice(f"This solve never read the PETSc option(s) {', '.join(unread)}. Are they misspelt?")
 
 
 def _mesh_comm(experiments: list[Experiment], priors: list[Prior]) -> MPI.Intracomm:

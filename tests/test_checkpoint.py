@@ -65,8 +65,10 @@ def test_a_signal_to_one_rank_saves_the_run_and_other_ranks_resume_it(mpirun, tm
     job = mpirun.start(2, SCRIPT, "run", 0.05, 2, 1e9)
     step, process = until_step(job, 6)
     os.kill(process, number)
-    job.communicate(timeout=60)
+    output = job.communicate(timeout=60)[0]
     assert job.returncode
+    assert "Traceback" not in output
+    assert output.count("Saved run.ckpt") == (number == signal.SIGINT)
     resumed = mpirun(3, SCRIPT, "run", 0, 1).split("after step")[1].split()[0]
     assert int(resumed) >= step
     darcy = Darcy(6, 12)

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from problems import Darcy, Source, on_boundary
+from petsc4py import PETSc
+from problems import Darcy, Heat, Source, on_boundary
 
 import dolfinx_oneshot as oneshot
 from dolfinx_oneshot import EKI, Experiment, InverseProblem, MaternPrior, Network, PointData
@@ -48,6 +49,10 @@ FAULTS = {
     "positive definite": lambda d: PointData([1, 2], [1, 2], covariance=np.ones((2, 2))),
     "infinite": lambda d: PointData([1, 2], [1, np.inf], sigma=1),
     "all values are missing": lambda d: PointData([1], [np.nan], sigma=1),
+    "either as sigma=": lambda d: solve(d, data=PointData(d.points, None)),
+    "NaN or infinity. Does the form overflow": lambda d: solve(
+        d, prior=MaternPrior(d.u, sigma=1, length=1, mean=1000)
+    ),
     "no values yet": lambda d: solve(d, data=PointData(d.points, None, sigma=1)),
     "bilinear": lambda d: solve(d, F=ufl.derivative(d.F, d.p)),
     "mixed_element": lambda d: solve(d, F=[d.F, d.F]),
@@ -111,6 +116,53 @@ def test_sensors_in_a_larger_unit_than_the_mesh_get_a_notice():
             ),
             darcy.prior,
         )
+
+
+def load_cases(d):
+    experiments = []
+    for strength in (1.0, 2.0):
+        d.f.value = strength
+        experiments.append(Experiment(d.F, d.p, bcs=d.bcs, data=d.data))
+    return InverseProblem(experiments, d.prior)
+
+
+SLIPS = {
+    "A Constant had other values .* by reference": load_cases,
+    r"bcs\[1\] holds no DOF": lambda d: solve(
+        d, bcs=[*d.bcs, fem.dirichletbc(0.0, on_boundary(d.V, lambda x: x[0] > 2), d.V)]
+    ),
+    "length=0.004 is shorter than the smallest cell": lambda d: InverseProblem(
+        d.experiment, MaternPrior(d.u, sigma=1, length=0.004)
+    ),
+    "row 1: -9999 is fitted as a measurement": lambda d: PointData([1, 2], [3, -9999], sigma=1),
+    "all times fall in the first step": lambda d: Heat().problem(
+        data=PointData([0.5, 0.5], [1, 1], sigma=1, times=[1e-4, 2e-4])
+    ),
+}
+
+
+@pytest.mark.parametrize("words", SLIPS)
+def test_a_likely_slip_gets_a_notice(words):
+    with pytest.warns(UserWarning, match=words):
+        SLIPS[words](Darcy(5))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_what_only_looks_like_a_slip_gets_none():
+    PointData([1, 2], [-9000, -9999], sigma=1)
+    darcy = Darcy(5)
+    darcy.problem.solve(progress=False, petsc_options={"ksp_rtol": 1e-9, "-ts_max_steps": 99})
+    darcy.f.value = 3
+    later = Experiment(
+        ufl.replace(darcy.F, {darcy.f: 2.0}), darcy.p, bcs=darcy.bcs, data=darcy.data
+    )
+    InverseProblem([darcy.experiment, later], darcy.prior)
+
+
+@pytest.mark.skipif(not hasattr(PETSc.Options, "used"), reason="this petsc4py cannot tell")
+def test_a_misspelt_option_gets_a_notice():
+    with pytest.warns(UserWarning, match=r"never read the PETSc option\(s\) ksp_typ, snes_rtol\."):
+        solve(Darcy(5), petsc_options={"ksp_typ": "cg", "pc_type": "lu", "snes_rtol": 1e-3})
 
 
 def test_a_complex_build_is_refused(monkeypatch):
@@ -252,6 +304,20 @@ ONE_RANK_FAILS = """
 @pytest.mark.parametrize("ranks_per_mesh", [1, 2])
 def test_a_failure_on_one_rank_is_raised_on_all(mpirun, ranks_per_mesh):
     mpirun(2, ONE_RANK_FAILS, ranks_per_mesh, timeout=180)
+
+
+def test_a_call_on_the_first_rank_alone_says_so(mpirun):
+    script = """
+        import time
+        from mpi4py import MPI
+        from dolfinx_oneshot.parallel import failures
+        from problems import Source
+        result = Source().problem().solve()
+        failures._ALONE = 0.1
+        time.sleep(MPI.COMM_WORLD.rank)
+        result.summary()
+        """
+    assert mpirun(2, script, timeout=60).count("under `if rank == 0`") == 1
 
 
 def test_an_uncaught_exception_in_the_script_ends_the_job(mpirun):

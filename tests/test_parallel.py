@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_info
 LAYOUTS = """
     import sys
     from mpi4py import MPI
-    import numpy as np
+    import numpy as np, ufl
     import dolfinx_oneshot as oneshot
     from problems import Darcy, Heat
 
@@ -25,6 +25,9 @@ LAYOUTS = """
         found[name] = darcy.gathered(darcy.u)
     found["std"] = darcy.gathered(result.std())
     found["sample"] = darcy.gathered(result.sample(seed=4))
+    unseen = oneshot.PointData(darcy.points[:5] / 2, None)
+    found["forecast"] = result.forecast(
+        oneshot.Experiment(darcy.F, darcy.p, bcs=darcy.bcs, data=unseen))[1]
     priors = {
         "Matern": oneshot.MaternPrior(darcy.u, sigma=1, length=(0.3, 0.5)),
         "fractional": oneshot.LaplacianPrior(darcy.u, beta=50, tau=0, nu=1.5, bcs=darcy.bcs),
@@ -33,7 +36,7 @@ LAYOUTS = """
         oneshot.InverseProblem(darcy.experiment, prior).draw(seed=2)
         found[name] = darcy.gathered(darcy.u)
     heat = Heat(12, 2, comm)
-    result = heat.problem().solve()
+    result = heat.problem(initial=ufl.exp(heat.c) * heat.previous.copy()).solve()
     result.write("heat")
     found["heat"] = [heat.c.value, result.std()]
     # Training amplifies rounding, so only its first steps are compared.

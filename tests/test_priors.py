@@ -98,6 +98,7 @@ MESHES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*shorter than the smallest cell")
 @pytest.mark.parametrize("name", MESHES)
 def test_matern_prior_has_its_standard_deviation_up_to_the_boundary(discretise, name):
     make, length = MESHES[name]

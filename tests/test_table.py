@@ -287,7 +287,7 @@ REFUSALS = [
     ("x,y,value\nm,ft,Pa\n1,2,3\n", {}, "Units are not converted"),
     ("x,value (MPa),sigma (mPa)\n1,2,3\n", SIGMA, "Units are not converted"),
     ("x,value,sigma (%)\n1,2,3\n", SIGMA, "Units are not converted"),
-    ("x,value\n1,2\n", SIGMA, "line 1: .*Pass sigma=.*or add"),
+    ("x,value\n1,2\n", SIGMA, "line 1: .*Pass sigma=.*or its column"),
     ("x,value,sigma\n1,2,\n", SIGMA, "line 2: .*positive"),
     ("x,value,sigma\n1,2,0\n", SIGMA, "line 2: .*positive"),
     ("1,2\n", SIGMA, "2 columns cannot be.*sigma="),

@@ -16,6 +16,9 @@ from ..discrete.spaces import Space
 from ..errors import InputError
 from ..parallel import notice
 
+_NOISE = "Give the noise either as sigma= or as a matrix in covariance=."
+_LOGGER_CODES = (-99999, -9999.9, -9999, -999.9, -999.25, -999, 9999, 99999)
+
 
 class Observer(ABC):
     """Measurements bound to a state. Results are this rank's part of a sum over the mesh.
@@ -54,8 +57,8 @@ class Data(ABC):
         )
         self.times = None if times is None else floats("times", times, finite=False)
         self._rows = rows
-        if (sigma is None) == (covariance is None):
-            raise InputError("Give the noise either as sigma= or as a matrix in covariance=.")
+        if sigma is not None and covariance is not None:
+            raise InputError(_NOISE)
         self.sigma = None if sigma is None else floats("sigma", sigma, finite=False)
         self.covariance = None if covariance is None else floats("covariance", covariance)
         if rows == 0:
@@ -66,7 +69,7 @@ class Data(ABC):
             if self.times.shape not in ((), (rows,)):
                 raise InputError(f"times must have shape ({rows},), got {self.times.shape}.")
             self.times = np.broadcast_to(self.times, rows).copy()
-        if self.values is not None or np.ndim(sigma) == 0 == np.ndim(covariance):
+        if self.values is not None or (self.sigma is not None and self.sigma.ndim == 0):
             self.noise(1 if self.values is None else self.values.size // rows)
 
     def _check_values(self, values: Array) -> None:
@@ -85,6 +88,13 @@ class Data(ABC):
         if missing.any():
             first = self.where(int(missing.any(axis=1).argmax()))
             notice(f"Dropped {missing.sum()} missing value(s) of {flat.size}; the first: {first}.")
+        coded = np.isin(flat, _LOGGER_CODES)
+        usual = np.abs(flat[~coded & ~missing]).max(initial=0)
+        if coded.any() and 0 < 10 * usual < abs(flat[coded][0]):
+            notice(
+                f"{self.where(int(coded.any(axis=1).argmax()))}: {flat[coded][0]:g} is fitted as "
+                "a measurement. If it is a code for a missing one, write NaN or NA instead."
+            )
 
     def where(self, row: int | None) -> str:
         """Name a row, or the whole set, for a message."""
@@ -101,7 +111,8 @@ class Data(ABC):
         kept, shape = self.kept(width), (self._rows, width)
         if self.covariance is not None:
             return _cholesky(self.covariance, kept, self._rows * width)
-        sigma = np.asarray(self.sigma)
+        if (sigma := self.sigma) is None:
+            raise InputError(_NOISE)
         if sigma.shape == (self._rows,) or (sigma.ndim > 1 and sigma.size == np.prod(shape)):
             sigma = sigma.reshape(self._rows, -1)
         elif sigma.shape == (self._rows * width,):
@@ -126,6 +137,12 @@ class Data(ABC):
         other, values = copy.copy(self), np.full(self._rows * width, np.nan)
         values[self.kept(width)] = kept_values
         other.values = values if width == 1 else values.reshape(-1, width)
+        return other
+
+    def with_unit_noise(self) -> Self:
+        """Return the same design with σ = 1."""
+        other = copy.copy(self)
+        other.sigma, other.covariance = np.ones(()), None
         return other
 
     def arrays(self) -> list[Array]:

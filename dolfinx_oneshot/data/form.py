@@ -24,7 +24,7 @@ class FormData(Data):
         forms: One form per value, or one form for all values, as in a time series. They may
             hold the state and the unknowns.
         values: Shape (n,). NaN marks a missing value. `None` plans the measurements for
-            `InverseProblem.simulate`.
+            `InverseProblem.simulate` or `Result.forecast`; the latter needs no `sigma`.
         sigma: The standard deviation of the noise: a number, or one per value.
         times: The time of each value, for a `TransientExperiment`.
         covariance: The noise's full covariance matrix, in place of `sigma`.

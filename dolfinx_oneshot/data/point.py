@@ -1,6 +1,7 @@
 """Values of the state at points."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -8,14 +9,14 @@ from typing import Any, Self
 import numpy as np
 
 from ..arrays import Array
-from ..checks import as_path, as_points
+from ..checks import as_path, as_points, instance
 from ..discrete.forms import Compiler
 from ..discrete.layout import Layout
 from ..discrete.points import evaluation, select
 from ..discrete.spaces import Space
 from ..errors import InputError
 from .base import Data, Observer
-from .table import read_table
+from .table import read_table, side_by_side, with_labels
 
 
 class PointData(Data):
@@ -24,7 +25,8 @@ class PointData(Data):
     Args:
         points: Shape (n, dim) or (n, 3), or (n,) in 1D.
         values: Shape (n,), or (n, size) for a whole vector. NaN marks a missing value, which
-            is dropped with a notice. `None` plans sensors for `InverseProblem.simulate`.
+            is dropped with a notice. `None` plans sensors for `InverseProblem.simulate`
+            or `Result.forecast`; the latter needs no `sigma`.
         sigma: The standard deviation of the noise: a number, or one per value.
         times: The time of each row, for a `TransientExperiment`.
         component: A path of sub-spaces, as in `W.sub(0).sub(1)`. On Taylor–Hood elements,
@@ -59,34 +61,38 @@ class PointData(Data):
         path: str | PathLike[str],
         *,
         sigma: Any = None,
-        value: str | None = None,
+        value: str | Sequence[str] | None = None,
         component: int | Sequence[int] | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
         sheet: str | int | None = None,
+        where: Mapping[str, Any] | None = None,
     ) -> Self:
         """Read a text table or a workbook with columns `x`, `y`, `z`, `t`, `value`, `sigma`.
 
         Args:
             path: The file.
-            sigma: The noise, in place of a column `sigma`.
-            value: The header of the values, if it is not `value`.
+            sigma: The noise, in place of a column `sigma`; or the header of its column.
+            value: The header of the values, if it is not `value`; or a list, for a vector.
             component: As for `PointData`.
             encoding: The text's encoding, where it cannot be told.
             decimal: `"."` or `","`, where it cannot be told.
             sheet: The title or index of a sheet, where several hold data.
+            where: Labels that the rows to be read must have, as in `{"test": 3}`.
         """
-        table = read_table(
-            path,
-            value=value,
-            need_sigma=sigma is None,
-            encoding=encoding,
-            decimal=decimal,
-            sheet=sheet,
+        in_file = sigma if isinstance(sigma, str) else sigma is None
+        read = partial(
+            read_table, path, need_sigma=in_file, encoding=encoding, decimal=decimal, sheet=sheet
         )
+        names: Any = value if isinstance(value, list | tuple) and value else [value]
+        tables = [read(value=name) for name in names]
+        table = side_by_side(tables) if len(tables) > 1 else tables[0]
+        if where is not None:
+            wanted = instance("where", where, Mapping, "a dictionary such as {'test': 3}")
+            table = with_labels(table, wanted, str(path))
         data = cls.__new__(cls)
         data._file = (Path(path).name, table.lines)  # So that the checks can name lines.
-        noise = table.sigma if sigma is None else sigma
+        noise = sigma if table.sigma is None else table.sigma
         PointData.__init__(
             data,
             table.points,

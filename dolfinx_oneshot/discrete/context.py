@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..errors import InputError
 from ..options import petsc_options
-from ..parallel import Team, total
+from ..parallel import Team, roll_call, total
 from .solvers import Solvers
 
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -47,6 +47,7 @@ class Context:
         if self._open:
             yield
             return
+        roll_call(self.team.comm)
         with ExitStack() as stack:
             if not any(os.environ.get(name) for name in _THREAD_SETTINGS):
                 stack.enter_context(_thread_pools().limit(limits=1))

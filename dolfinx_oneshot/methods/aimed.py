@@ -140,8 +140,8 @@ class AimedRun(Run):
             self.stop(
                 False,
                 f"no step lowers the objective, {distance:.2g} standard deviations short of where "
-                "the linearisation puts its minimum. Does the PDE fail or jump near this estimate, "
-                "or is the linear solver's tolerance too loose?",
+                "the linearisation puts its minimum. Can the model fit these data at all? Does the "
+                "PDE fail or jump here, or is the linear solver's tolerance too loose?",
             )
 
     def _try(self, xi: Array) -> tuple[Point | None, float]:

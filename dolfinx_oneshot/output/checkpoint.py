@@ -17,7 +17,7 @@ import numpy as np
 from ..arrays import Array, alike
 from ..errors import InputError
 from ..methods.base import Run
-from ..parallel import together, total
+from ..parallel import raised_on, together, total
 from . import archive
 
 _INTERVAL = 1.0  # seconds between saves, where steps are shorter
@@ -141,7 +141,8 @@ class Checkpoint:
         if due or number or self._run.reason or self._run.at_limit:
             self.save()
         if number == signal.SIGINT:
-            raise KeyboardInterrupt(f"Saved {self._path}. Run the script again to resume.")
+            message = f"Saved {self._path}. Run the script again to resume."
+            raise raised_on(self._team.comm, KeyboardInterrupt(message))
         if number:
             raise SystemExit(128 + int(number))
 

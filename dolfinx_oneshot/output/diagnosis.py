@@ -4,9 +4,12 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from ..arrays import Array
-from ..physics.forward import Forward
+from ..parallel import total
+from ..physics.forward import Forward, Solution
 from ..states.base import Estimate
 from .posterior import Posterior
+
+_RARE = 1e-3  # how often a sound problem may get a note
 
 
 def outliers(deviations: Array) -> Array:
@@ -28,51 +31,107 @@ def _place(forward: Forward, index: int) -> str:
     return place if len(forward.sets) == 1 else f"observation {index}, {place}"
 
 
-def diagnose(forward: Forward, estimate: Estimate, posterior: Posterior | None) -> list[str]:
+def _of_priors(forward: Forward, estimate: Estimate, fitted: float) -> list[str]:
+    """Name the unknowns that have not moved, or further than `fitted` directions explain.
+
+    A wrong unit shifts the level of a log-coefficient. That is one direction of many, which the
+    whole norm would hide, so the level is also tested by itself.
+    """
+    notes = []
+    for unknown in forward.unknowns.each:
+        gaussian, xi = unknown.gaussian, estimate.xi[unknown.coordinates]
+        both = np.vstack([xi, gaussian.pull(np.ones((1, unknown.layout.owned)))])
+        products = total(forward.team.mesh, both @ gaussian.metric(both).T)
+        size = forward.prior_weight * products[0, 0]
+        level = forward.prior_weight * products[0, 1] ** 2 / (products[1, 1] or np.inf)
+        directions = np.clip(fitted, 1, gaussian.dimension)
+        if size > chdtri(directions, _RARE) or level > chdtri(1, _RARE):
+            notes.append(
+                f"{unknown.name} is {np.sqrt(max(size / directions, level)):.2g} times as far from "
+                "its mean as its prior expects, so do not trust it or its error bars. Check the "
+                "units, σ, the boundary conditions, and the prior's mean and width."
+            )
+        elif size == 0 and estimate.check.misfit > 1e-3:
+            notes.append(
+                f"{unknown.name} has not moved from its prior's mean: there, the predictions do "
+                "not depend on it. Is its term zero, or under a tag that marks nothing?"
+            )
+    return notes
+
+
+def _of_fit(forward: Forward, misfit: float, solution: Solution) -> list[str]:
+    """Say if the fit is poor, and why if that is plain."""
+    if misfit <= 1.25 or forward.count * misfit**2 <= chdtri(forward.count, _RARE):
+        return []
+    notes = [
+        f"The fit is far worse than σ implies: it misses by {misfit:.3g} σ. The noise is larger "
+        "than stated, the prior too narrow, or the model lacks something; the error bars are too "
+        "small."
+    ]
+    for index, state in enumerate(solution.states):
+        if not total(forward.team.mesh, np.count_nonzero(state)):
+            notes.append(
+                f"The state of experiment {index} is zero everywhere. Is a source or a boundary "
+                "value missing? An initial state goes in `previous`."
+            )
+    return notes
+
+
+def _verdict(misfit: float, count: int, fitted: float) -> str:
+    """Judge a fit that is not poor. What it has used up of the data cannot show the noise."""
+    if (spare := count - fitted) < 1:
+        return "The unknowns can match any such data, so the fit tests neither σ nor the model."
+    if count * misfit**2 < min(0.3 * spare, chdtri(spare, 1 - _RARE)):
+        return (
+            f"The fit is far better than σ implies: it misses by {misfit:.2g} σ. The noise is "
+            "smaller than stated, or the data are simulated without it."
+        )
+    return f"The fit agrees with the stated noise: it misses by {misfit:.2g} σ."
+
+
+def diagnose(
+    forward: Forward, estimate: Estimate, posterior: Posterior | None, faults_only: bool = False
+) -> list[str]:
     """Return what a careful user would want to be told."""
     if estimate.solution is None:
         return ["The PDE cannot be solved at the estimate."]
-    check, count, network = estimate.check, forward.count, not estimate.exact
+    check = estimate.check
     fitted = float(np.sum(posterior.values / (1 + posterior.values))) if posterior else 0.0
-    spare = max(count - fitted, 1e-9)  # What the fit has used up cannot show the noise.
-    if check.misfit > 1.25 and count * check.misfit**2 > chdtri(count, 1e-3):
-        notes = [
-            f"The fit is far worse than σ implies: it misses by {check.misfit:.3g} σ. The noise is "
-            "larger than stated, the prior too narrow, or the model lacks something; the error "
-            "bars are too small."
-        ]
-    elif count * check.misfit**2 < min(0.3 * spare, chdtri(spare, 1 - 1e-3)) and spare > 1:
-        notes = [
-            f"The fit is far better than σ implies: it misses by {check.misfit:.2g} σ. The noise "
-            "is smaller than stated, or the data are simulated without it."
-        ]
-    else:
-        notes = [f"The fit agrees with the stated noise: it misses by {check.misfit:.2g} σ."]
+    notes = _of_fit(forward, check.misfit, estimate.solution)
+    notes += _of_priors(forward, estimate, fitted if posterior else forward.count)
+    if not (notes or faults_only):
+        notes.append(_verdict(check.misfit, forward.count, fitted))
     missed = deviations(forward, estimate.solution.predictions)
     if len(found := outliers(missed)):
         named = "; ".join(f"{_place(forward, i)} ({abs(missed[i]):.1f} σ)" for i in found[:5])
         notes.append(
             f"{len(found)} outlier(s): {named}{'; more in fit.csv' if len(found) > 5 else ''}."
         )
-    if network and check.model_error >= 0.3:
+    if not estimate.exact and check.model_error >= 0.3:
         notes.append(
             f"The network is too small for the state, or not fully trained: it is "
             f"{check.model_error:.2g} σ off the solved state at the sensors. Widen its layers, or "
             "use FiniteElement()."
         )
-    if posterior is not None:
+    return notes + (_of_posterior(forward, estimate, posterior) if posterior else [])
+
+
+def _of_posterior(forward: Forward, estimate: Estimate, posterior: Posterior) -> list[str]:
+    informed, dimension = (posterior.values > 1).sum(), forward.unknowns.dimension
+    notes = [
+        f"The data inform {informed} of {dimension:,} directions more than the prior does"
+        + ("; along the rest, the prior decides." if informed < dimension else ".")
+    ]
+    if posterior.bend > 1:
+        how = f"bends by {posterior.bend:.2g} σ" if np.isfinite(posterior.bend) else "fails"
         notes.append(
-            f"The data inform {(posterior.values > 1).sum()} of {forward.unknowns.dimension:,} "
-            "directions more than the prior does; along the rest, the prior decides."
+            f"The model is not linear over the error bars: at draws from the posterior it {how}. "
+            "So they are approximate, and draws fit the data poorly; predict with forecast()."
         )
-        if posterior.distance > 1:
-            cause = (
-                "The network is too small, or it has too few prior modes"
-                if network
-                else "The method stopped early, or it has too few prior modes"
-            )
-            notes.append(
-                f"The estimate is {posterior.distance:.2g} standard deviations from the minimiser. "
-                f"{cause}; the default state and method have no such limit."
-            )
+    if posterior.distance > max(1.0, estimate.check.misfit):  # A poor fit widens the true bars.
+        cause = "The method stopped early" if estimate.exact else "The network is too small"
+        notes.append(
+            f"The estimate is {posterior.distance:.2g} standard deviations from the minimiser. "
+            f"{cause}, or keeps too few prior modes; the default state and method keep all."
+        )
     return notes

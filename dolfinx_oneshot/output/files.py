@@ -90,8 +90,12 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
+def _file_name(name: str) -> str:
+    return re.sub(r"[^\w-]", "_", name)
+
+
 def _write_field(folder: Path, field: Field, taken: set[str]) -> None:
-    name = re.sub(r"[^\w-]", "_", field.name)
+    name = _file_name(field.name)
     while name in taken:
         name += "_"
     taken.add(name)
@@ -119,6 +123,7 @@ def _publish(staging: Path, folder: Path) -> None:
 def write_folder(folder: Path, report: Report, summary: dict[str, Any], figure: Any) -> None:
     """Write all files to a hidden folder, then move each into place."""
     team, staging = report.forward.team, Path()
+    taken: set[str] = set()
     team.agree()
     with together(team.comm):
         if team.root:
@@ -127,7 +132,6 @@ def write_folder(folder: Path, report: Report, summary: dict[str, Any], figure: 
     staging = team.comm.bcast(staging)
     try:
         if not team.group:
-            taken: set[str] = set()
             for field in [*(f for pair in report.unknowns for f in pair if f), *report.states]:
                 _write_field(staging / "fields", field, taken)
         team.agree()
@@ -145,6 +149,10 @@ def write_folder(folder: Path, report: Report, summary: dict[str, Any], figure: 
                 _write_fit(staging / "fit.csv", report)
                 figure.savefig(staging / "summary.png", dpi=110)
                 _publish(staging, folder)
+                for field, std in report.unknowns:
+                    stale = _file_name(f"{field.name}_std")
+                    if std is None and stale not in taken:  # They were another estimate's.
+                        shutil.rmtree(folder / "fields" / stale, ignore_errors=True)
     finally:
         if team.root:
             shutil.rmtree(staging, ignore_errors=True)

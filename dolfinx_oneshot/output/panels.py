@@ -35,7 +35,8 @@ def draw_field(
             spread = 1.96 * band.values[order]
             axes.fill_between(x, y - spread, y + spread, alpha=0.25, label="95 % interval")
         if marks is not None:
-            axes.plot(marks[:, 0], np.interp(marks[:, 0], x, y), "k.", label="sensors")
+            floor = axes.get_xaxis_transform()  # On the curve they would pass for measurements.
+            axes.plot(marks[:, 0], 0.02 + 0 * marks[:, 0], "k|", transform=floor, label="sensors")
         axes.legend()
     else:
         if view.values.ndim == 2:
@@ -61,32 +62,19 @@ def draw_field(
         else:
             axes.figure.colorbar(image, cax=axes.inset_axes([1.04, 0, 0.05, 1]))
         if marks is not None:
-            axes.scatter(*marks[:, :2].T, s=14, c="white", edgecolors="black", linewidths=0.6)
+            style = {"s": 14, "c": "white", "edgecolors": "black", "linewidths": 0.6}
+            axes.set_autoscale_on(view.values.ndim == 1)  # Those on the edge are shown whole.
+            axes.scatter(*marks[:, :2].T, clip_on=False, **style)
             role += ", sensors as dots"
         axes.set_ylabel(names[1])
     axes.set_xlabel(names[0])
     axes.set_title(f"{literal(view.title)}\n{role}", fontsize=10)
 
 
-def draw_constants(axes: Any, constants: dict[str, dict[str, Any]]) -> None:
-    lines = []
-    for name, found in constants.items():
-        values, stds = np.ravel(found["estimate"]), np.ravel(found.get("std", []))
-        for i, value in enumerate(values):
-            spread = f" ± {stds[i]:.2g}" if len(stds) else ""
-            lines.append(
-                f"{literal(name)}{f'[{i}]' if len(values) > 1 else ''} = {value:.5g}{spread}"
-            )
-    axes.text(
-        0.5,
-        0.5,
-        "\n".join(lines[:14] + ["…"] * (len(lines) > 14)),
-        ha="center",
-        va="center",
-        fontsize=12,
-    )
+def draw_scalars(axes: Any, lines: list[str]) -> None:
+    axes.text(0.5, 0.5, literal("\n".join(lines)), ha="center", va="center", fontsize=11)
     axes.set(xticks=[], yticks=[])
-    axes.set_title("Constants: estimate ± standard deviation", fontsize=10)
+    axes.set_title("Estimate ± standard deviation", fontsize=10)
 
 
 def draw_fit(axes: Any, report: Report) -> None:
@@ -97,7 +85,12 @@ def draw_fit(axes: Any, report: Report) -> None:
     axes.plot(missed, ".", markersize=5 if forward.count < 2000 else 1)
     if len(flagged):
         axes.plot(flagged, missed[flagged], "rx", label="outliers")
-    axes.set(xlabel="observation", ylabel="(predicted − measured) / σ")
+    for rows, _ in forward.sets[1:]:
+        axes.axvline(rows.start - 0.5, color="0.6", linewidth=0.6)
+    axes.set(
+        xlabel="observation" + ", by set" * (len(forward.sets) > 1),
+        ylabel="(predicted − measured) / σ",
+    )
     axes.set_title("Fit to the data", fontsize=10)
     axes.legend()
 
@@ -128,13 +121,17 @@ def draw_curves(axes: Any, report: Report, rows: slice, each: Any, title: str) -
         )
         name = ", ".join(f"{x:.4g}" for x in where[:-1]) if names is None else names[row[mine[0]]]
         texts.append(" " + literal(name) + (f" [{where[-1]:.0f}]" if each.width > 1 else ""))
-    if len(handles) <= 10:
-        order = np.argsort(texts)
+    forms = "form" in columns
+    if int(forms) < len(handles) <= 10:
+        order, (low, high) = np.argsort(texts), axes.get_ylim()
+        axes.set_ylim(low, high + (high - low) * (0.12 + 0.08 * -(-len(handles) // 3)))
         axes.legend(
             [handles[i] for i in order],
             [texts[i] for i in order],
+            loc="upper center",
+            ncols=3,
             fontsize=8,
-            title="sensor",
+            title="form" if forms else "sensor",
             title_fontsize=8,
         )
     axes.set_xlabel("time")

@@ -9,9 +9,12 @@ import numpy as np
 
 from ..arrays import Array
 from ..data.point import PointData
+from ..discrete.points import select
+from ..discrete.spaces import Part
 from ..physics.model import Model
 from . import panels
 from .report import Report
+from .scalars import scalar_lines
 from .views import View, Viewer
 
 _MOST_FIELDS, _MOST_STATES, _MOST_SERIES = 4, 2, 4
@@ -19,22 +22,36 @@ _MOST_FIELDS, _MOST_STATES, _MOST_SERIES = 4, 2, 4
 type Panel = Callable[[Any], None]
 
 
-def _sensors(models: list[Model]) -> Array:
+def _sensors(models: list[Model], part: Part | None = None) -> Array:
+    """Return the points at which the experiments measure their state, or one part of it."""
     dim = models[0].equation.space.mesh.geometry.dim
     sets = [
-        d.points[:, :dim] for m in models for d in m.experiment.data if isinstance(d, PointData)
+        data.points[:, :dim]
+        for model in models
+        for data in model.experiment.data
+        if isinstance(data, PointData) and data.points.shape[1] >= dim
+        if part is None or any(p is part for p, _ in select(model.equation.space, data.component))
     ]
-    return np.unique(
-        np.vstack([np.zeros((0, dim)), *(s for s in sets if s.shape[1] == dim)]), axis=0
-    )
+    return np.unique(np.vstack([np.zeros((0, dim)), *sets]), axis=0)
 
 
-def layout(report: Report) -> list[Panel]:
-    """Return what draws each panel. All ranks of a mesh call this together."""
-    forward = report.forward
-    viewer = Viewer(_sensors(forward.models))
+def _fields(report: Report) -> list[Panel]:
+    """Return the panels of the unknowns and the states: each estimate beside its error bar."""
+    viewer, others = Viewer(_sensors(report.forward.models)), list[Panel]()
+    if lines := scalar_lines(report.scalars):
+        others.append(partial(panels.draw_scalars, lines=lines))
+    for index, field in enumerate(report.states[:_MOST_STATES]):
+        assert field.model is not None
+        role = "state" if field.model.shape[0] == 1 else "last state"
+        role += f" {index + 1} of {len(report.states)}" * (len(report.states) > _MOST_STATES)
+        view, sensors = viewer.view(field), _sensors([field.model], field.part)
+        others.append(
+            partial(panels.draw_field, view=view, role=role, colours="cividis", sensors=sensors)
+        )
     drawn: list[Panel] = []
     for field, std in report.unknowns[:_MOST_FIELDS]:
+        if std and len(drawn) % 3 == 2 and others:
+            drawn.append(others.pop(0))
         view, spread = viewer.view(field), viewer.view(std) if std else None
         drawn.append(
             partial(panels.draw_field, view=view, role="estimate", colours="viridis", band=spread)
@@ -44,20 +61,12 @@ def layout(report: Report) -> list[Panel]:
             drawn.append(
                 partial(panels.draw_field, view=named, role="standard deviation", colours="magma")
             )
-    if report.constants:
-        drawn.append(partial(panels.draw_constants, constants=report.constants))
-    for field in report.states[:_MOST_STATES]:
-        assert field.model is not None
-        role = "state" if field.model.shape[0] == 1 else "last state"
-        drawn.append(
-            partial(
-                panels.draw_field,
-                view=viewer.view(field),
-                role=role,
-                colours="cividis",
-                sensors=_sensors([field.model]),
-            )
-        )
+    return drawn + others
+
+
+def layout(report: Report) -> list[Panel]:
+    """Return what draws each panel. All ranks of a mesh call this together."""
+    forward, drawn = report.forward, _fields(report)
     series = [
         (rows, each)
         for rows, each in forward.sets
@@ -79,7 +88,8 @@ def layout(report: Report) -> list[Panel]:
         figures.append(("residual", "Residual of the PDE: squared norm"))
     elif len(drawn) % 3 != 2:  # It is not worth a row of its own.
         figures.append(("loss", "Objective; the PDE holds at each step"))
-    if len(drawn) % 3 == 0:  # There is room for it.
+    quantities = {getattr(each.data, "component", id(each)) for _, each in forward.sets}
+    if len(drawn) % 3 == 0 and len(quantities) == 1:  # There is room for it, and one unit.
         drawn.append(partial(panels.draw_parity, report=report))
     return drawn + [
         partial(panels.draw_history, history=report.history, column=c, title=t) for c, t in figures

@@ -1,10 +1,14 @@
 """The Gaussian (Laplace) posterior at an estimate."""
 
+from functools import cached_property
+
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, rms
+from ..errors import SolveError
 from ..methods.kalman import Aimed
 from ..parallel import total
+from ..physics.checks import check_update_unchanged
 from ..physics.forward import Forward, Sensitivity, Solution
 from ..priors.finite import Finite
 from ..priors.joint import Unknown
@@ -27,7 +31,8 @@ class Posterior:
     """
 
     def __init__(self, forward: Forward, xi: Array, solution: Solution) -> None:
-        self._forward = forward
+        check_update_unchanged(forward, solution)
+        self._forward, self._solution = forward, solution
         team, unknowns, alpha = forward.team, forward.unknowns, forward.prior_weight
         system = Differentiated(forward, solution)
         linear, enough = Sensitivity(forward, solution), min(forward.count, unknowns.dimension)
@@ -52,10 +57,41 @@ class Posterior:
         if len(values):
             self._basis = team.orthonormal(self._basis, len(values), unknowns.metric)
         gradient = linear.pull(forward.misfits(solution.predictions)[None]) + alpha * xi
-        whitened = self._shrink(gradient, 1 / np.sqrt(1 + self.values))[0]
-        self.distance = float(
-            np.sqrt(total(team.mesh, whitened @ unknowns.metric(whitened)) / alpha)
-        )
+        self.distance = float(self.spread(gradient)[0])
+
+    def spread(self, gradients: Array) -> Array:
+        """Return the standard deviations of linear functions of ξ, given their gradients."""
+        forward = self._forward
+        whitened = self._shrink(gradients, 1 / np.sqrt(1 + self.values))
+        squares = np.einsum("ij,ij->i", whitened, forward.unknowns.metric(whitened))
+        return np.sqrt(total(forward.team.mesh, squares) / forward.prior_weight)
+
+    def coordinate_spreads(self, unknown: Unknown) -> Array:
+        """Return the standard deviations of the entries of ξ under a `Finite` prior."""
+        units = np.zeros((unknown.gaussian.dimension, self._forward.unknowns.size))
+        units[:, unknown.coordinates] = np.eye(len(units), unknown.gaussian.size)
+        return self.spread(units)
+
+    @cached_property
+    def bend(self) -> float:
+        """How far the predictions curve away from a line between opposite draws, in σ."""
+        forward, solution = self._forward, self._solution
+        if forward.affine:
+            return 0.0
+        check_update_unchanged(forward, solution)
+        draws = self._draws(0, np.arange(2), 1 / np.sqrt(1 + self.values))
+        try:
+            ends = [
+                [
+                    forward.solve(solution.u + side, solution.states).predictions
+                    for side in (du, -du)
+                ]
+                for du in forward.unknowns.expand(draws)
+            ]
+            bend = rms(forward.whiten(np.mean(ends, axis=1) - solution.predictions))
+        except SolveError:
+            bend = np.inf
+        return forward.team.agree(bend)[0]
 
     def _shrink(self, block: Array, factors: Array) -> Array:
         """Scale a block that all groups hold along each informed direction."""

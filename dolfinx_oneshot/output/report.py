@@ -1,7 +1,7 @@
 """All that is shown of a result, gathered once for the files and the picture."""
 
 from dataclasses import dataclass
-from typing import Any
+from itertools import zip_longest
 
 import numpy as np
 from dolfinx import fem
@@ -10,7 +10,8 @@ from ..arrays import Array
 from ..discrete.spaces import Space
 from ..physics.forward import Forward
 from ..states.base import Estimate
-from .fields import Field, as_function, fields_of, support
+from .fields import Field, fields_of, support
+from .scalars import Scalars
 
 
 @dataclass(frozen=True)
@@ -19,14 +20,14 @@ class Report:
 
     Attributes:
         unknowns: Each part of each unknown field, with its standard deviation if known.
-        constants: Each unknown Constant's `estimate` and `std`, by name.
+        scalars: The Constants, and the coefficients of basis Functions.
         states: The fields of each experiment's state.
         predictions: Those of the real forward solve, or NaN if it failed.
     """
 
     forward: Forward
     unknowns: list[tuple[Field, Field | None]]
-    constants: dict[str, dict[str, Any]]
+    scalars: Scalars
     states: list[Field]
     predictions: Array
     history: list[dict[str, float]]
@@ -38,29 +39,23 @@ class Report:
         forward: Forward,
         estimate: Estimate,
         stds: list[Array] | None,
+        scalars: Scalars,
         history: list[dict[str, float]],
         lines: list[str],
     ) -> "Report":
         """Gather a report. A field is blank wherever no experiment feels it."""
         unknowns: list[tuple[Field, Field | None]] = []
-        constants, states = {}, []
+        states = []
         for index, unknown in enumerate(forward.unknowns.each):
-            named = {"estimate": estimate.u[unknown.values]} | (
-                {"std": stds[index]} if stds else {}
-            )
             if isinstance(unknown.target, fem.Constant):
-                constants[unknown.name] = {
-                    k: as_function(unknown, v, k).tolist() for k, v in named.items()
-                }
                 continue
             space, felt = Space(unknown.target.function_space), support(forward, unknown)
-            found = [
-                fields_of(
-                    name, space, (values if felt is None else np.where(felt, values, np.nan))[None]
-                )
-                for name, values in zip((unknown.name, f"{unknown.name}_std"), named.values())
-            ]
-            unknowns += [(field, found[1][i] if stds else None) for i, field in enumerate(found[0])]
+            blank = 0.0 if felt is None else np.where(felt, 0.0, np.nan)
+            fields = fields_of(unknown.name, space, (estimate.u[unknown.values] + blank)[None])
+            spreads = (
+                fields_of(f"{unknown.name}_std", space, (stds[index] + blank)[None]) if stds else []
+            )
+            unknowns += zip_longest(fields, spreads)
         taken = [unknown.name for unknown in forward.unknowns.each]
         for index, (model, levels) in enumerate(zip(forward.models, estimate.states)):
             name = model.experiment.state.name
@@ -70,4 +65,4 @@ class Report:
         predictions = (
             estimate.solution.predictions if estimate.solution else np.full(forward.count, np.nan)
         )
-        return cls(forward, unknowns, constants, states, predictions, history, lines)
+        return cls(forward, unknowns, scalars, states, predictions, history, lines)

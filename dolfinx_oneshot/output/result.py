@@ -1,6 +1,6 @@
 """The answer of a solve."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -14,17 +14,21 @@ from ..checks import whole
 from ..errors import InputError, SolveError
 from ..methods.base import Run
 from ..parallel import notice, together
+from ..physics.experiment import Experiment
 from ..physics.forward import Forward
 from ..physics.holdings import Holdings, borrowed
+from ..priors.basis import BasisPrior
 from ..priors.joint import Unknown
 from ..states.base import Estimate
 from . import plots
 from .diagnosis import diagnose
 from .fields import as_function
 from .files import write_folder
+from .forecast import forecast
 from .identity import versions
 from .posterior import Posterior
 from .report import Report
+from .scalars import basis_coefficients, scalar_lines, scalars
 
 _SAMPLES = 400
 
@@ -64,6 +68,7 @@ class Result:
         self._options, self._holdings = dict(petsc_options or {}), Holdings(forward)
         self._posterior: Posterior | None = None
         self._stds: dict[tuple[str, int], Array] = {}
+        self._drawn: set[tuple[str, int]] = set()
 
     def __repr__(self) -> str:
         return (
@@ -126,62 +131,91 @@ class Result:
                 found, self._std(found, whole("samples", samples)), f"{found.name}_std"
             )
 
-    def sample(
-        self,
-        unknown: fem.Function | fem.Constant | None = None,
-        count: int | None = None,
-        *,
-        seed: int = 0,
-    ) -> Any:
+    def sample(self, unknown: Any = None, count: int | None = None, *, seed: int = 0) -> Any:
         """Return draws from the Gaussian posterior at the estimate.
 
         Args:
-            unknown: The Function or Constant; it may be left out if there is only one.
+            unknown: The Function or Constant; it may be left out if there is only one. A list
+                of them gives a list of their draws, which belong together.
             count: How many. Without it, one draw is returned by itself.
-            seed: Draws of several unknowns with the same seed belong together.
+            seed: The same seed gives the same draws, which also belong together across calls.
 
         Returns:
             A list of new Functions, or for a Constant an array with one draw a row.
         """
+        if isinstance(unknown, list | tuple):
+            return [self.sample(each, count, seed=seed) for each in unknown]
+        with self._revisited():
+            found, seed = self._find(unknown), whole("seed", seed, 0)
+            number = 1 if count is None else whole("count", count)
+            draws = self._estimate.u[found.values] + self._gaussian().sample(found, number, seed)
+            each = [as_function(found, draw, found.name) for draw in draws]
+        if count is not None:
+            return np.array(each) if isinstance(found.target, fem.Constant) else each
+        if (found.name, seed) in self._drawn:
+            notice("sample() returns the same draw again. For others, give a count or a new seed.")
+        self._drawn.add((found.name, seed))
+        return each[0]
+
+    def coefficients(self, unknown: fem.Function | None = None) -> tuple[Array, Array]:
+        """Return the cᵢ of a `BasisPrior`'s u = mean + Σ cᵢ basisᵢ, and their standard deviations.
+
+        Args:
+            unknown: The Function; it may be left out if there is only one unknown.
+        """
         with self._revisited():
             found = self._find(unknown)
-            draws = self._gaussian().sample(
-                found, 1 if count is None else whole("count", count), whole("seed", seed, 0)
-            )
-            each = [
-                as_function(found, self._estimate.u[found.values] + draw, found.name)
-                for draw in draws
-            ]
-        if count is None:
-            return each[0]
-        return np.array(each) if isinstance(found.target, fem.Constant) else each
+            if not isinstance(found.prior, BasisPrior):
+                raise InputError(f"{found.name} has no BasisPrior, so no coefficients. Use std().")
+            entry = basis_coefficients(self._forward, self._estimate, found, self._gaussian())
+            return np.array(entry["estimate"]), np.array(entry["std"])
 
-    def _lines(self, uncertainty: bool) -> tuple[list[str], Posterior | None]:
+    def forecast(self, experiments: Experiment | Sequence[Experiment]) -> tuple[Array, Array]:
+        """Return what other experiments would measure, and the standard deviation of that.
+
+        They are solved at the estimate and linearised there, as the posterior is. The standard
+        deviation is that of the true value, without a sensor's noise.
+
+        Args:
+            experiments: One or a list, written with the problem's unknowns. Their data say what
+                to predict, flat and in the order given, and need neither values nor `sigma`.
+        """
+        with self._forward.context.open(self._options):
+            with self._revisited():
+                posterior = self._gaussian()
+            return forecast(self._forward, self._estimate.u, posterior, experiments)
+
+    def _assess(self, uncertainty: bool) -> tuple[list[str], Posterior | None]:
         posterior = None
         if uncertainty:
             try:
                 posterior = self._gaussian()
+                _ = posterior.bend  # It solves the PDE again, which may be refused too.
             except (SolveError, ValueError, NotImplementedError) as error:
                 # No memory for it, or a form that UFL cannot differentiate: keep the estimate.
                 notice(f"The error bars are left out. {error}")
+                posterior = None
         return [repr(self), *diagnose(self._forward, self._estimate, posterior)], posterior
 
     def summary(self, *, uncertainty: bool = True) -> str:
-        """Return, in plain words, how the solve ended and how far to trust it.
+        """Return, in plain words, how the solve ended, how far to trust it, and the Constants.
 
         Args:
-            uncertainty: Whether to compute the posterior, which costs about one more step and
-                differentiates the forms by the unknowns.
+            uncertainty: Whether to compute the posterior, which differentiates the forms by the
+                unknowns. It costs about one more step, and four solves to test it.
         """
         with self._revisited():
-            return "\n".join(self._lines(uncertainty)[0])
+            lines, posterior = self._assess(uncertainty)
+            tables = scalars(self._forward, self._estimate, posterior)
+            return "\n".join([*lines, *scalar_lines(tables)])
 
     def _report(self, uncertainty: bool) -> Report:
-        lines, posterior = self._lines(uncertainty)
-        stds = (
-            [self._std(unknown) for unknown in self._forward.unknowns.each] if posterior else None
+        lines, posterior = self._assess(uncertainty)
+        forward, estimate = self._forward, self._estimate
+        stds = [self._std(unknown) for unknown in forward.unknowns.each] if posterior else None
+        return Report.of(
+            forward, estimate, stds, scalars(forward, estimate, posterior), self.history, lines
         )
-        return Report.of(self._forward, self._estimate, stds, self.history, lines)
 
     def _draw(self, report: Report, pyplot: bool) -> Any:
         team, figure = self._forward.team, None
@@ -213,7 +247,7 @@ class Result:
             summary = {name: getattr(self, name) for name in names}
             summary |= {
                 "notes": report.lines[1:],
-                "constants": report.constants,
+                **report.scalars,
                 **self._record,
                 "versions": versions(),
             }

@@ -1,6 +1,6 @@
 """Ranks, groups of ranks, and errors that all of them raise together."""
 
-from .failures import end_job_on_uncaught_errors, notice, raised_on, together
+from .failures import end_job_on_uncaught_errors, notice, raised_on, roll_call, together
 from .team import Team, split_ranks, total
 
 __all__ = [
@@ -8,6 +8,7 @@ __all__ = [
     "end_job_on_uncaught_errors",
     "notice",
     "raised_on",
+    "roll_call",
     "split_ranks",
     "together",
     "total",

@@ -13,6 +13,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+_ALONE = 15.0  # seconds
+
 
 def transfer(request: MPI.Request) -> None:
     """Complete an exchange that all ranks have reached. MPI moves data only while it is polled."""
@@ -32,6 +34,21 @@ def wait(request: MPI.Request, timeout: float = np.inf) -> bool:
         else:
             os.sched_yield()
     return True
+
+
+def roll_call(comm: MPI.Intracomm) -> None:
+    """Wait until all ranks have made a call, and speak up if the first seems to be alone."""
+    if comm.size == 1:
+        return
+    request = comm.Ibarrier()
+    if not wait(request, _ALONE) and comm.rank == 0:
+        print(
+            f"oneshot: rank 0 has waited {_ALONE:g} s for the others, and goes on waiting. All "
+            "ranks must make each call on a problem or a result: is one under `if rank == 0`?",
+            file=sys.stderr,
+            flush=True,
+        )
+    wait(request)
 
 
 def _portable(error: BaseException | None) -> BaseException | None:
@@ -87,8 +104,12 @@ def end_job_on_uncaught_errors() -> None:
     previous = sys.excepthook
 
     def hook(kind: type[BaseException], error: BaseException, trace: Any) -> None:
-        rank = MPI.COMM_WORLD.rank
-        if getattr(error, "shared", False) and rank:
+        rank, shared = MPI.COMM_WORLD.rank, getattr(error, "shared", False)
+        if shared and isinstance(error, KeyboardInterrupt):  # All have saved, and leave in order.
+            if not rank:
+                print(f"oneshot: {error}", file=sys.stderr)
+            return
+        if shared and rank:
             time.sleep(3)  # Rank 0 has the same error: let it print the only copy.
         previous(kind, error, trace)
         sys.stdout.flush()

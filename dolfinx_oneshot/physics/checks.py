@@ -7,17 +7,41 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..arrays import Array
+from .. import compat
+from ..arrays import Array, rms
 from ..discrete.forms import values_of
 from ..errors import InputError, SolveError
-from ..parallel import total
-from .experiment import TransientExperiment
+from ..parallel import Team, notice, total
+from .experiment import Experiment, TransientExperiment, refilled
 from .forward import Forward, Solution
+from .holdings import borrowed
 from .model import Model
 
+#: What to do about a failed solve, by the words of its cause.
+_ADVICE = {
+    "singular": "Is a boundary condition missing? A level that the PDE leaves free, as a "
+    "pressure's, needs pinning at one DOF; give the pinned value a prior unless the data share it. "
+    "Does a coefficient vanish there? Then set the prior's mean=, or write it as exp(u).",
+    "NaN": "Does the form overflow, divide by zero, or take a root or logarithm of zero or less? "
+    "Set the prior's mean=, put a first guess in the state, or add a small number under the root.",
+    "Newton": "Put a better first guess in the state, or move the prior's mean=.",
+    "linear solver": "Try another preconditioner, or the default direct solver.",
+}
 
-def check_unknowns(forward: Forward) -> None:
-    """Refuse an unknown that no experiment uses, or uses for something else."""
+
+def check_refilled(experiments: list[Experiment], unknowns: list[Any], team: Team) -> None:
+    """Warn of a loop that refills one Function for each load case, which keeps only the last."""
+    for names in filter(None, team.comm.allgather(refilled(experiments, unknowns))):
+        name = "A Function" if names[0] == "f" else names[0]
+        notice(
+            f"{name} had other values when an earlier experiment was made, but experiments hold "
+            "it by reference, so all now use its present ones. Give each its own."
+        )
+        return
+
+
+def check_experiments(forward: Forward) -> None:
+    """Refuse experiments that use an unknown, a state or `update` in a way that is not followed."""
     for unknown in forward.unknowns.each:
         for model in forward.models:
             for role in ("state", "dt", "time"):
@@ -31,11 +55,6 @@ def check_unknowns(forward: Forward) -> None:
                     f"A prior names {unknown.name}, but initial= sets that Function. Put the prior "
                     "on what initial= holds, or leave initial= out."
                 )
-        if not any(m.forms_with(unknown.target) or m.imposes(unknown) for m in forward.models):
-            raise InputError(
-                f"The unknown {unknown.name} does not appear in any form, boundary condition or "
-                "source. Give the prior the very Function or Constant that is in the form."
-            )
     states = [model.experiment.state for model in forward.models]
     for model in forward.models:
         previous = model.clock.previous
@@ -49,6 +68,20 @@ def check_unknowns(forward: Forward) -> None:
                 "A FormData form holds `previous`. Observe the state alone: its values at "
                 "earlier times can be further rows of the data."
             )
+        for index, condition in enumerate(model.experiment.bcs):
+            if not total(forward.team.mesh, len(compat.constrained_dofs(condition))):
+                notice(f"bcs[{index}] holds no DOF. Does its marker or tag miss the boundary?")
+        with borrowed(forward):
+            _check_update(model)
+
+
+def unused(forward: Forward) -> list[str]:
+    """Return the names of the unknowns that no experiment uses."""
+    return [
+        unknown.name
+        for unknown in forward.unknowns.each
+        if not any(m.forms_with(unknown.target) or m.imposes(unknown) for m in forward.models)
+    ]
 
 
 def known_values(model: Model) -> list[Array]:
@@ -63,7 +96,7 @@ def known_values(model: Model) -> list[Array]:
     return [*values, *strengths, model.equation.prescribed()]
 
 
-def check_update(model: Model) -> None:
+def _check_update(model: Model) -> None:
     """Refuse an `update` that depends on more than the time: derivatives cannot see into it."""
     experiment = model.experiment
     if not isinstance(experiment, TransientExperiment) or experiment.update is None:
@@ -88,6 +121,21 @@ def check_update(model: Model) -> None:
         )
 
 
+def check_update_unchanged(forward: Forward, solution: Solution) -> None:
+    """Refuse to go back to a solution that an `update` no longer gives: it cannot be copied."""
+    if not any(getattr(model.experiment, "update", None) for model in forward.models):
+        return
+    try:
+        again = forward.solve(solution.u, solution.states).predictions
+    except SolveError:
+        again = np.full(forward.count, np.inf)
+    if forward.team.agree(rms(forward.whiten(again - solution.predictions)))[0] > 0.01:
+        raise InputError(
+            "update(t) no longer gives what it gave during the solve, and the error bars need it "
+            "to. Undo the change, or call result.summary() before you make it."
+        )
+
+
 def first_solve(forward: Forward, u: Array, place: str) -> Solution:
     """Solve all experiments, or say why they cannot be solved."""
     try:
@@ -96,14 +144,10 @@ def first_solve(forward: Forward, u: Array, place: str) -> Solution:
             for level in sorted({0, len(state) - 1}):
                 _check_regular(model, state, level)
     except SolveError as error:
-        steps = any(m.shape[0] > 1 and not m.equation.linear for m in forward.models)
-        first = "Does the solution blow up, or are the time steps too long? " if steps else ""
-        raise InputError(
-            f"The PDE cannot be solved at {place}: {error}. {first}Is a boundary condition "
-            "missing, or does a pressure need pinning at one DOF? Does a coefficient vanish "
-            "there? Then set the prior's mean=, or write it as exp(u). For a nonlinear form, put "
-            "a first guess in the state. An iterative linear solver needs a tight tolerance."
-        ) from None
+        advice = next((text for words, text in _ADVICE.items() if words in str(error)), "")
+        if "in the step" in str(error) and not all(m.equation.linear for m in forward.models):
+            advice = f"Does the solution blow up, or are the time steps too long? {advice}"
+        raise InputError(f"The PDE cannot be solved at {place}: {error}. {advice}") from None
     return solution
 
 

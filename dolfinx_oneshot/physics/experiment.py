@@ -1,6 +1,7 @@
 """Experiments as the user states them."""
 
-from collections.abc import Callable, Mapping, Sequence
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,14 @@ from dolfinx import fem
 from ufl.algorithms import extract_arguments, extract_coefficients
 
 from .. import compat
+from ..arrays import Array, Sketch, sketch
 from ..checks import floats, instance, listed
 from ..data.base import Data
+from ..discrete.forms import values_of
 from ..discrete.spaces import same_space
-from ..discrete.symbolic import contains
+from ..discrete.symbolic import contains, inputs
 from ..errors import InputError
+from ..parallel import notice
 from .sources import PointSource
 
 
@@ -59,6 +63,7 @@ class Experiment:
                 )
         for measured in self.data:
             self._check_times(measured)
+        self._as_made = {key: sketch([values]) for key, (_, values) in held(self).items()}
 
     def _check_times(self, data: Data) -> None:
         if data.times is not None and np.ptp(data.times) != 0:
@@ -126,7 +131,10 @@ class TransientExperiment(Experiment):
 
     def _check_times(self, data: Data) -> None:
         if data.times is None:
-            raise InputError(f"{data.where(None)} has no times. Give times=, or a column t.")
+            raise InputError(
+                f"{data.where(None)} has no times. Give times=; in a table, name their column t "
+                "or time."
+            )
         first, last = self.times[[0, -1]]
         slack = 1e-9 * (last - first)
         outside = ~((data.times >= first - slack) & (data.times <= last + slack))
@@ -138,6 +146,49 @@ class TransientExperiment(Experiment):
                 f"{data.where(row)}: the time {data.times[row]:g} lies outside the run, from "
                 f"{first:g} to {last:g}. Extend times=, or check the units."
             )
+        if len(self.times) > 4 and np.nanmin(data.times) < np.nanmax(data.times) < self.times[1]:
+            notice(
+                f"{data.where(None)}: all times fall in the first step of the run, from {first:g} "
+                f"to {last:g}. Are they in the same unit?"
+            )
+
+
+def held(experiment: Experiment) -> dict[int, tuple[str, Array]]:
+    """Return a name and the values of all that the PDE reads, by their place in memory."""
+    named = [
+        (getattr(item, "name", "A Constant"), values_of(item)) for item in inputs(experiment.F)
+    ]
+    named += [("A boundary value", compat.boundary_values(bc)) for bc in experiment.bcs]
+    named += [("A source's strength", source.values()) for source in experiment.sources]
+    return {values.ctypes.data: (name, values) for name, values in named}
+
+
+def refilled(experiments: Sequence[Experiment], unknowns: Sequence[Any]) -> list[str]:
+    """Name what several experiments hold, and was given other values between their making."""
+    moving = [getattr(e, name, None) for e in experiments for name in ("state", "dt", "time")]
+    moving += [
+        e.previous
+        for e in experiments
+        if isinstance(e, TransientExperiment) and e.initial is not None
+    ]
+    skipped = {values_of(item).ctypes.data for item in (*moving, *unknowns) if item is not None}
+    first: dict[int, Sketch] = {}
+    return [
+        name
+        for experiment in experiments
+        if not getattr(experiment, "update", None)  # That refills them rightly.
+        for key, (name, _) in held(experiment).items()
+        if key not in skipped
+        and (made := experiment._as_made.get(key))
+        and first.setdefault(key, made) != made
+    ]
+
+
+def with_data(experiment: Experiment, data: Iterable[Data]) -> Experiment:
+    """Return the same experiment with other measurements of the same design."""
+    other = copy.copy(experiment)
+    other.data = list(data)
+    return other
 
 
 def _checked_initial(initial: Any, state: Any, previous: Any) -> Any:

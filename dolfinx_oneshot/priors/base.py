@@ -1,6 +1,7 @@
 """What a prior is, before and after it meets the mesh."""
 
 from abc import ABC, abstractmethod
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -81,10 +82,12 @@ class Prior(ABC):
     Attributes:
         unknown: The Function or Constant.
         mean: Its prior mean, flat.
+        stated_mean: The mean as the user gave it, if that was a number, for the record.
     """
 
     def __init__(self, unknown: Any, mean: Any) -> None:
         self.unknown, self.mean = unknown, _flat_mean(unknown, mean)
+        self.stated_mean = float(mean) if isinstance(mean, Real) else "not a single number"
 
     @abstractmethod
     def discretise(self, compiler: Compiler) -> Gaussian:

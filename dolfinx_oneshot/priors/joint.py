@@ -24,11 +24,16 @@ class Unknown:
         coordinates: Where its prior's coordinates lie in ξ.
     """
 
-    target: Any
+    prior: Prior
     name: str
     gaussian: Gaussian
     values: slice
     coordinates: slice
+
+    @property
+    def target(self) -> Any:
+        """The user's Function or Constant."""
+        return self.prior.unknown
 
     @property
     def layout(self) -> Layout:
@@ -49,7 +54,7 @@ class Unknowns:
             name = getattr(target, "name", "constant" if isinstance(target, fem.Constant) else "f")
             if name in ("f", "constant") or name in (other.name for other in self.each):
                 name = f"{'unknown' if name == 'f' else name}_{index}"
-            self.each.append(Unknown(target, name, gaussian, *place))
+            self.each.append(Unknown(prior, name, gaussian, *place))
         self.size = sum(gaussian.size for gaussian in gaussians)
         self.mean = np.concatenate([p.mean[: u.layout.owned] for p, u in zip(priors, self.each)])
         self.dimension = sum(unknown.gaussian.dimension for unknown in self.each)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -10,8 +12,8 @@ from ..arrays import Array
 from ..checks import number, positive
 from ..discrete.forms import Compiler
 from ..discrete.layout import Matrix
-from ..discrete.spaces import bounds
-from ..parallel import Team, total
+from ..discrete.spaces import bounds, owned_cells
+from ..parallel import Team, notice, total
 from .base import Gaussian, Prior, field
 from .elliptic import Elliptic, continuous_space
 
@@ -39,6 +41,12 @@ class MaternPrior(Prior):
     def discretise(self, compiler: Compiler) -> Gaussian:
         spaces = continuous_space(self.unknown)
         space, mesh = spaces[1], spaces[1].mesh
+        cells = mesh.h(mesh.topology.dim, np.arange(owned_cells(mesh), dtype=np.int32))
+        if self.length.max() < (finest := total(mesh.comm, cells.min(initial=np.inf), MPI.MIN)):
+            notice(
+                f"MaternPrior: length={self.length.max():g} is shorter than the smallest cell, "
+                f"{finest:.3g}, so the field is white noise. Is it in the mesh's unit?"
+            )
         reach = self.length**2 / (8 * (2 - mesh.topology.dim / 2))  # 1/κ² along each axis
         tensor, n = fem.Constant(mesh, np.diag(reach)), ufl.FacetNormal(mesh)
         trial, test = ufl.TrialFunction(space.dolfinx), ufl.TestFunction(space.dolfinx)

@@ -40,7 +40,10 @@ class StateSystem(System):
         remedy: What to try if the estimate does not hold up.
     """
 
-    remedy = "Tighten the linear solver's tolerance, or use more members or method=EKI()"
+    remedy = (
+        "Are the units, σ and the priors' means right? If so, tighten an iterative linear "
+        "solver's tolerance"
+    )
 
     def __init__(self, forward: Forward, first: Solution) -> None:
         self.forward, self.first, self.team = forward, first, forward.team

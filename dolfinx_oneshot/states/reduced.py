@@ -44,6 +44,8 @@ class Reduced(State):
 class _ReducedSystem(PenalisedModes):
     """G is the whitened misfits and √α₁ ξ, on the first rank of the mesh."""
 
+    remedy = "Use more members or method=EKI(), or tighten the linear solver's tolerance"
+
     def __init__(self, forward: Forward, first: Solution, modes: int | None) -> None:
         super().__init__(forward, first, modes)
         self.rows = forward.count + self.size if self.size else 0

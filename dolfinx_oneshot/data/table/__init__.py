@@ -2,8 +2,10 @@
 
 A file becomes a `Grid` of text cells (`text`, `workbook`). `layout` finds the table in it,
 `columns` says what each column means, `records` collects the rows and `cells` reads the numbers.
+`selection` picks rows of the result, and joins columns of values.
 """
 
 from .reader import Table, read_table
+from .selection import side_by_side, with_labels
 
-__all__ = ["Table", "read_table"]
+__all__ = ["Table", "read_table", "side_by_side", "with_labels"]

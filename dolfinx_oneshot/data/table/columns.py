@@ -59,7 +59,7 @@ def value_columns(headers: list[str], value: str | None) -> list[int]:
 
 
 def named_columns(
-    headers: list[str], units: list[str], value: str | None, need_sigma: bool
+    headers: list[str], units: list[str], value: str | None, need_sigma: bool | str
 ) -> Columns:
     """Return the meaning of columns that have headers.
 
@@ -67,7 +67,7 @@ def named_columns(
         headers: The headers as written.
         units: The cells of a row of units below them, if there is one.
         value: The user's name for the value column.
-        need_sigma: Whether σ must come from the table.
+        need_sigma: Whether σ must come from the table, or the user's name for its column.
     """
     found = {"value": value_columns(headers, value)}
     for index, header in enumerate(headers):
@@ -75,8 +75,10 @@ def named_columns(
         if role and index not in found["value"]:
             found.setdefault(role, []).append(index)
     known = {index for indices in found.values() for index in indices}
-    if not need_sigma:
+    if need_sigma is not True:
         found.pop("sigma", None)
+    if isinstance(need_sigma, str) and (named := value_columns(headers, need_sigma)):
+        found["sigma"], known = named, known | set(named)
 
     listed = ", ".join(quote(header) for header in headers[:20] if header)
     if not found["value"]:
@@ -86,8 +88,8 @@ def named_columns(
         )
     if need_sigma and "sigma" not in found:
         raise ColumnError(
-            f"there is no column 'sigma' among {listed}. Pass sigma=, the standard deviation of "
-            "the measurement error, or add that column."
+            f"there is no column {'sigma' if need_sigma is True else need_sigma!r} among {listed}. "
+            "Pass sigma=: the standard deviation of the measurement error, or its column's name."
         )
     for role, indices in found.items():
         if len(indices) > 1:
@@ -115,13 +117,14 @@ def named_columns(
     return Columns(roles, [index for index in range(len(headers)) if index not in known])
 
 
-def counted_columns(positions: range, value: str | None, need_sigma: bool) -> Columns:
+def counted_columns(positions: range, value: str | None, need_sigma: bool | str) -> Columns:
     """Return the meaning of columns without headers: coordinates, value and perhaps σ."""
-    if value is not None:
-        raise ColumnError(
-            f"there is no header in which to find value={value!r}. Add one, or leave value= out "
-            "to read the columns in order."
-        )
+    for option, name in (("value", value), ("sigma", need_sigma)):
+        if isinstance(name, str):
+            raise ColumnError(
+                f"there is no header in which to find {option}={name!r}. Add one, or leave "
+                f"{option}= out to read the columns in order."
+            )
     last = ["value", "sigma"] if need_sigma else ["value"]
     dimension = len(positions) - len(last)
     if not 1 <= dimension <= 3:

@@ -140,7 +140,8 @@ def _without_header(grid: Grid, top: list[Row], delimiter: str) -> Layout:
         raise InputError(f"{grid.name}: there are no data. Check that this is the right file.")
     numeric = [row for row in rows if _is_numeric(row[1])]
     advice = (
-        "Name the columns x, y, z, t, value and sigma as they apply, separated like the numbers"
+        "Name the columns x, y, z, t, value and sigma as they apply, separated like the numbers, "
+        "with one row per reading, not one column per sensor"
     )
     if not numeric:
         line, cells = rows[0]

@@ -53,7 +53,7 @@ def read_table(
     path: str | os.PathLike[str],
     *,
     value: str | None = None,
-    need_sigma: bool = False,
+    need_sigma: bool | str = False,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
@@ -63,7 +63,8 @@ def read_table(
     Args:
         path: The file. Its content decides the format, not its suffix.
         value: The header of the measured column, in any case, with or without its unit.
-        need_sigma: Whether σ must come from the file. If not, a sigma column is ignored.
+        need_sigma: Whether σ must come from the file, or the header of its column. If not, a
+            sigma column is ignored.
         encoding: The encoding of a text file that has no byte-order mark.
         decimal: The decimal mark, "." or ",". The other one may then separate thousands.
         sheet: The title of a sheet, or its position counted from 0.

@@ -1,0 +1,51 @@
+"""Parts of a table: the rows of one experiment, and the columns of one vector."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from .columns import value_columns
+from .grid import quote
+from .reader import Table
+
+
+def with_labels(table: Table, wanted: Mapping[str, Any], name: str) -> Table:
+    """Return the records that have all these labels. A number matches however it is written."""
+    keep, headers = np.ones(len(table.lines), bool), list(table.labels)
+    for header, label in wanted.items():
+        if len(found := value_columns(headers, str(header))) != 1:
+            raise InputError(f"{name}: where= names {header!r}, but the labels are {headers}.")
+        column = table.labels[headers[found[0]]]
+        distinct = {cell: _matches(cell, label) for cell in dict.fromkeys(column)}
+        keep &= [distinct[cell] for cell in column]
+        if not keep.any():
+            raise InputError(
+                f"{name}: no record has {dict(wanted)}. The column {header!r} holds "
+                f"{', '.join(map(quote, list(distinct)[:10]))}{', …' * (len(distinct) > 10)}."
+            )
+    return Table(
+        points=table.points[keep],
+        values=table.values[keep],
+        sigma=None if table.sigma is None else table.sigma[keep],
+        times=None if table.times is None else table.times[keep],
+        lines=table.lines[keep],
+        labels={header: list(compress(cells, keep)) for header, cells in table.labels.items()},
+    )
+
+
+def _matches(cell: str, label: Any) -> bool:
+    try:
+        return bool(label == (cell if isinstance(label, str) else float(cell.replace(",", "."))))
+    except ValueError:
+        return False
+
+
+def side_by_side(tables: Sequence[Table]) -> Table:
+    """Join readings of one file with other value columns, which are then no labels."""
+    first = tables[0]
+    labels = {k: v for k, v in first.labels.items() if all(k in t.labels for t in tables)}
+    return replace(first, values=np.column_stack([t.values for t in tables]), labels=labels)

@@ -1,0 +1,48 @@
+"""Predictions of other experiments, with the error bars that the posterior gives them."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..arrays import Array
+from ..checks import listed
+from ..errors import InputError
+from ..parallel import together
+from ..physics import agreement
+from ..physics.checks import check_experiments, first_solve, unused
+from ..physics.experiment import Experiment, with_data
+from ..physics.forward import Forward, Sensitivity
+from ..physics.holdings import borrowed
+from .posterior import Posterior
+
+
+def forecast(solved: Forward, u: Array, posterior: Posterior, given: Any) -> tuple[Array, Array]:
+    """Return the observations of the `given` experiments at u, and their standard deviations."""
+    team = solved.team
+    with together(team.comm):
+        experiments = [
+            with_data(experiment, (data.with_unit_noise() for data in experiment.data))
+            for experiment in listed("experiments", given, Experiment, "an Experiment")
+        ]
+        for experiment in experiments:
+            if team.mesh.Compare(experiment.state.function_space.mesh.comm) == MPI.UNEQUAL:
+                raise InputError("A forecast's mesh must be on the communicator of the problem's.")
+    agreement.check_statement(team, experiments, [], [])
+    forward = Forward(experiments, solved.unknowns, solved.prior_weight, solved.context)
+    check_experiments(forward)
+    if len(names := unused(forward)) == len(forward.unknowns.each):
+        raise InputError(
+            f"The forecast holds none of the unknowns ({', '.join(names)}). Write its forms with "
+            "the very Functions and Constants that the priors name."
+        )
+    with borrowed(forward):
+        agreement.check_values(forward)
+        solution = first_solve(forward, u, "the estimate")
+        forward.prepare_derivatives()
+        linear, spreads = Sensitivity(forward, solution), []
+        for rows in np.array_split(np.arange(forward.count), -(-forward.count // 32)):
+            units = rows[team.share(len(rows)), None] == np.arange(forward.count)
+            spreads.append(posterior.spread(team.gather(linear.pull(1.0 * units), len(rows))))
+    return team.exchange(solution.predictions)[0], np.concatenate(spreads)
