@@ -45,7 +45,7 @@ class _Solver:
         self.symmetric, self.comm, self.prefix = symmetric, matrix.columns.comm, PREFIX + role.name
         self.sizes = (matrix.columns.owned, int(matrix.columns.offsets[-1]))
         self.entries = int(total(self.comm, matrix.local.nnz, MPI.MAX))
-        self.current = self.lasting = False
+        self.current = self.lasting = self._prunes = False
         self.ksp, self.matrix = PETSc.KSP(), PETSc.Mat()
         self._role = role
 
@@ -75,6 +75,7 @@ class _Solver:
             factor = ksp.pc.getFactorMatrix()
             factor.setMumpsIcntl(14, 100)  # Room for the pivoting of saddle points.
             factor.setMumpsIcntl(27, _CHUNK)
+            self._prunes = self.comm.size == 1 and self.symmetric and ksp.getType() == "preonly"
             if self._role.dimension < 3:
                 factor.setMumpsIcntl(7, 2)  # Nested dissection takes longer than it saves in 2D.
 
@@ -90,6 +91,7 @@ class _Solver:
             self._create(csr)
         self.ksp.pc.setFailedReason(0)
         self.ksp.setUp()
+        self.ksp.pc.setUp()  # With new values, the KSP would put it off until the first solve.
         if total(self.comm, abs(self.ksp.pc.getFailedReason())):
             raise SolveError("its Jacobian is singular, or too large to factorise")
 
@@ -103,6 +105,8 @@ class _Solver:
             parts = [np.ascontiguousarray(a[start : start + chunk]) for a in (block, result)]
             count = len(parts[0])
             wrapped: list[Any]
+            if self._prunes and count > 1 and self._solve_sparse(*parts):
+                continue
             if count == 1:
                 wrapped = [
                     PETSc.Vec().createWithArray(a[0], self.sizes, comm=self.comm) for a in parts
@@ -122,6 +126,26 @@ class _Solver:
                 name = next(k for k, v in reasons.items() if v == ksp.getConvergedReason())
                 raise SolveError(f"the linear solver with prefix {self.prefix} ended with {name}")
         return result
+
+    def _solve_sparse(self, block: Array, result: Array) -> bool:
+        """Solve if the members are sparse, as point sensors are: MUMPS then skips half its work."""
+        few = 0.02 * block.shape[1]
+        if np.count_nonzero(block[0]) > few or np.count_nonzero(mask := block != 0) > few * len(
+            block
+        ):
+            return False
+        rows, columns = np.divmod(np.flatnonzero(mask), block.shape[1])
+        starts = np.searchsorted(rows, np.arange(len(block) + 1))
+        csr = (starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), block[rows, columns])
+        members = PETSc.Mat().createAIJ(block.shape, csr=csr, comm=self.comm)
+        right = PETSc.Mat().createTranspose(members)
+        left = PETSc.Mat().createDense(result.T.shape, array=result.T, comm=self.comm)
+        try:
+            self.ksp.pc.getFactorMatrix().matSolve(right, left)
+        finally:
+            for item in (left, right, members):
+                item.destroy()
+        return True
 
     def destroy(self) -> None:
         """Free the PETSc objects."""

@@ -11,7 +11,7 @@ from .local import LocalProblem, inner
 from .system import Constrained, Linear, Point
 
 _TOLERANCE = 1e-3  # the distance left to the minimiser, in posterior standard deviations
-_NEAR = 0.5  # the distance from which the members need not be aimed again
+_NEAR = 10.0  # the distance from which the members need not be aimed again
 _COMPLETE = 256  # observations or unknowns up to which each gets a member of its own
 _PARTIAL = 128  # members beyond that
 _LONGEST = 1e9  # times 1/α₁: the step that equals a Gauss–Newton step

@@ -1,7 +1,7 @@
 """Split the time of the yardstick by the kind of work.
 
 cProfile cannot see into PETSc, MPI or `@`: their time counts as the calling function's own.
-PETSc factorises inside the first solve with a matrix, so its own log tells the two apart.
+PETSc's own log tells the factorisations from the back-substitutions.
 """
 
 import cProfile
@@ -26,7 +26,7 @@ Function = tuple[str, int, str]
 #: Patterns for "file:function". The package's other functions are the rest; those of other
 #: libraries count as their callers do.
 _KINDS = {
-    "back-substitutions": r"discrete/solvers\.py:(solve|load)$",
+    "back-substitutions": r"discrete/solvers\.py:(solve|_solve_sparse|load)$",
     "factorisations": r"$^",  # Matches nothing: these come from PETSc's log.
     "assembly": r"discrete/forms\.py:(matrix|vector|scalar)$|dolfinx/fem/(assemble|petsc)\.py",
     "sparse products": r"discrete/layout\.py:_times$|_sparsetools\.\w+_mat(vec|mat)",
