@@ -15,7 +15,7 @@ try:
 
     import dolfinx
     import dolfinx.fem.petsc
-except ImportError as error:
+except (ImportError, RuntimeError) as error:  # The latter, if mpi4py finds no MPI.
     raise ImportError(f"{error}. {_ADVICE}") from error
 
 import numpy as np
