@@ -29,7 +29,7 @@ from .output.progress import Progress
 from .output.result import Result
 from .parallel import Team, notice, raised_on, roll_call, together
 from .physics import agreement
-from .physics.checks import check_experiments, check_refilled, first_solve, unused
+from .physics.checks import check_experiments, first_solve, unused
 from .physics.experiment import Experiment, with_data
 from .physics.forward import Forward
 from .physics.holdings import borrowed, deliver
@@ -77,7 +77,6 @@ class InverseProblem:
         agreement.check_statement(
             team, self.experiments, self.priors, [self._weight, self._variance or 0]
         )
-        check_refilled(self.experiments, [prior.unknown for prior in self.priors], team)
         self._context = Context(team)
         with self._context.open():
             first = self.experiments[0]

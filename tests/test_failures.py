@@ -78,6 +78,7 @@ FAULTS = {
     "penalty means nothing": lambda d: solve(d, method=EKI(penalty=oneshot.PenaltySequence([1]))),
     "got the class Network": lambda d: solve(d, state=Network),
     "needs method=EKIFlow": lambda d: solve(d, petsc_options={"ts_type": "rk"}),
+    "refuses an option.*multigrit": lambda d: solve(d, petsc_options={"pc_type": "multigrit"}),
     "does not divide": lambda d: oneshot.split_ranks(2),
     r"members would need [\d,.]+ GiB": lambda d: solve(
         d, method=oneshot.EKIFlow(ensemble_size=10**7)

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 from pathlib import Path
 
 import dolfinx_oneshot as oneshot
@@ -15,7 +16,7 @@ def parameters(name):
     item = getattr(getattr(oneshot, owner), method) if method else getattr(oneshot, owner)
     return {
         p.name: f"{i if p.kind == p.POSITIONAL_OR_KEYWORD else ''}"
-        + ("" if p.default is p.empty else f"={p.default!r}".partition("(")[0])
+        + ("" if p.default is p.empty else re.split(r"\(| at 0x", f"={p.default!r}")[0])
         for i, p in enumerate(inspect.signature(item).parameters.values())
     }
 

@@ -83,6 +83,9 @@ def test_one_file_feeds_several_experiments_with_vectors(tmp_path):
     assert (data.points.tolist(), data.values.tolist()) == ([[2, 3], [3, 4]], [[4, 5], [5, 6]])
     assert data.noise(2).tolist() == [0.2, 0.2, 0.4, 0.4]
     assert (list(data.labels), data.where(1)) == (["Load", "kind"], "markers.csv, line 5")
+    assert oneshot.PointData.read(path, value="ux", sigma="0.25").sigma == 0.25
+    (other := tmp_path / "rates.csv").write_text("rate;x;value\n1.000;0;0,5\n1;1;0,25\n")
+    assert oneshot.PointData.read(other, sigma=1, where={"rate": 1000}).values == [0.5]
     for wrong, words in [
         ({"where": {"load": 3}}, "no record has .* holds '1', '2,0', '2', '02'"),
         ({"where": {"test": 1}}, "labels are .'Load', 'kind'."),

@@ -277,7 +277,7 @@ def test_a_failed_solve_names_its_time_level():
     settings = {"previous": previous, "dt": dt, "times": [0, 0.1, 2]}
     settings["data"] = oneshot.PointData([0.5], [1], sigma=1, times=2)
     for more, words in [
-        ({}, "in the step to t = 2. .*steps too long"),
+        ({}, "in the step to t = 2 .is the step too long"),
         (
             {"initial": p.dx(0) * v.dx(0) * ufl.dx, "times": [0, 2]},
             "singular.* at the initial state",
@@ -286,3 +286,53 @@ def test_a_failed_solve_names_its_time_level():
         experiment = oneshot.TransientExperiment(F, p, **settings | more)
         with pytest.raises(oneshot.InputError, match=words):
             oneshot.InverseProblem(experiment, oneshot.NormalPrior(c, sigma=1)).predict()
+
+
+def test_a_nonlinear_steady_state_is_found_again_though_the_run_ends_near_another():
+    # A logistic population at its capacity, harvested from t = 0 until little is left.
+    p, previous, v, dt = rod(cells=2)
+    capacity = fem.Constant(p.function_space.mesh, 2.0)
+    steady = -p * (capacity - p) * v * ufl.dx
+    experiment = oneshot.TransientExperiment(
+        steady + ((p - previous) / dt + 5 * p) * v * ufl.dx,
+        p,
+        previous=previous,
+        initial=steady,
+        dt=dt,
+        times=np.linspace(0, 1, 6),
+        data=oneshot.PointData([0.5], [2.2], sigma=1e-3, times=0),
+    )
+    problem = oneshot.InverseProblem(experiment, oneshot.NormalPrior(capacity, sigma=1, mean=2))
+    p.x.array[:] = 3
+    assert [*problem.predict(), *problem.predict()] == pytest.approx([2, 2])
+    forecast = problem.solve(progress=False).forecast(experiment)
+    assert np.ravel(forecast) == pytest.approx([2.2, 1e-3], rel=1e-5)
+
+
+def test_what_one_experiment_finds_is_not_taken_as_known_by_another():
+    heat = Heat(8, 4)
+    given, found = (
+        oneshot.TransientExperiment(heat.F, heat.p, **heat.settings, initial=initial)
+        for initial in (None, ufl.exp(heat.c))
+    )
+    prior, words = oneshot.NormalPrior(heat.c, sigma=1), "`previous` that another sets"
+    with pytest.raises(oneshot.InputError, match=words):
+        oneshot.InverseProblem([given, found], prior)
+    result = oneshot.InverseProblem(found, prior).solve(progress=False)
+    with pytest.raises(oneshot.InputError, match=words):
+        result.forecast(given)
+    tracer, v = heat.p.copy(), ufl.TestFunction(heat.p.function_space)
+    F = (tracer - heat.c * heat.p) * v * ufl.dx
+    with pytest.raises(oneshot.InputError, match="holds another's state"):
+        result.forecast(oneshot.Experiment(F, tracer, data=oneshot.PointData([0.5], None)))
+
+
+def test_a_refilled_initial_state_gets_a_notice():
+    heat, experiments = Heat(8, 4), []
+    level = fem.Constant(heat.p.function_space.mesh, 0.0)
+    settings = heat.settings | {"initial": level, "update": None}
+    for value in (1.0, 2.0):
+        level.value = value
+        experiments.append(oneshot.TransientExperiment(heat.F, heat.p, **settings))
+    with pytest.warns(UserWarning, match="by reference"):
+        oneshot.InverseProblem(experiments, oneshot.NormalPrior(heat.c, sigma=1))

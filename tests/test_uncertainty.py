@@ -137,6 +137,7 @@ def test_a_forecast_equals_the_closed_form():
     assert (source.u.x.array == 3).all()
 
 
+@pytest.mark.filterwarnings("error::UserWarning")  # At the sensors the data undo the curvature.
 def test_a_forecast_of_a_nonlinear_model_follows_its_linearisation_at_the_estimate():
     darcy = Darcy(6, 12)
     result = darcy.problem.solve(progress=False)
@@ -248,3 +249,23 @@ def test_summary_says_when_nothing_drives_the_state():
     summary = heat.problem(update=None).solve(progress=False).summary()
     assert "zero everywhere" in summary
     assert "has not moved from its prior's mean" in summary
+
+
+def test_a_forecast_says_when_it_is_not_linear():
+    # The estimate is nearly zero, where the square has next to no slope.
+    source = Source()
+    data = oneshot.PointData([0.0], [1e-3], sigma=1)
+    experiment = oneshot.Experiment(source.F, source.p, data=data)
+    result = oneshot.InverseProblem(experiment, source.prior).solve(progress=False)
+    square = oneshot.FormData([source.u * ufl.dx, source.u**2 * ufl.dx], None)
+    with pytest.warns(UserWarning, match="Value 1 of the forecast is not linear"):
+        result.forecast(oneshot.Experiment(source.F, source.p, data=square))
+
+
+def test_diagonal_scaling_changes_neither_estimate_nor_error_bars():
+    darcy = Darcy()
+    expected = darcy.problem.solve(progress=False).std().x.array
+    options = {"ksp_diagonal_scale": True, "ksp_diagonal_scale_fix": True}
+    found = darcy.problem.solve(progress=False, petsc_options=options).std().x.array
+    assert darcy.error() < 1e-3
+    assert found == pytest.approx(expected, rel=1e-6)

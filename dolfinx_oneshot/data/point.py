@@ -16,7 +16,7 @@ from ..discrete.points import evaluation, select
 from ..discrete.spaces import Space
 from ..errors import InputError
 from .base import Data, Observer
-from .table import read_table, side_by_side, with_labels
+from .table import is_number, read_table, side_by_side, with_labels
 
 
 class PointData(Data):
@@ -80,7 +80,7 @@ class PointData(Data):
             sheet: The title or index of a sheet, where several hold data.
             where: Labels that the rows to be read must have, as in `{"test": 3}`.
         """
-        in_file = sigma if isinstance(sigma, str) else sigma is None
+        in_file = sigma if isinstance(sigma, str) and not is_number(sigma) else sigma is None
         read = partial(
             read_table, path, need_sigma=in_file, encoding=encoding, decimal=decimal, sheet=sheet
         )

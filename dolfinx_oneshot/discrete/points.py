@@ -95,7 +95,7 @@ def locate(mesh: Any, points: Array, where: Callable[[int], str]) -> tuple[Array
     """
     comm, dim = mesh.comm, mesh.geometry.dim
     low, high = bounds(mesh)
-    extent = float(np.linalg.norm(high - low))
+    extent = diameter(mesh)
     if points.shape[1] < dim or np.abs(points[:, dim:]).max(initial=0) > _ROUNDING * extent:
         raise InputError(
             f"{where(int(np.abs(points[:, dim:]).sum(axis=1).argmax()))}: the points have "

@@ -45,7 +45,7 @@ class _Solver:
         self.symmetric, self.comm, self.prefix = symmetric, matrix.columns.comm, PREFIX + role.name
         self.sizes = (matrix.columns.owned, int(matrix.columns.offsets[-1]))
         self.entries = int(total(self.comm, matrix.local.nnz, MPI.MAX))
-        self.current = self.lasting = self._prunes = False
+        self.current = self.lasting = self._blocks = self._prunes = False
         self.ksp, self.matrix = PETSc.KSP(), PETSc.Mat()
         self._role = role
 
@@ -64,7 +64,15 @@ class _Solver:
         ksp.pc.setType(default)
         if direct and PETSc.Sys.hasExternalPackage("mumps"):
             ksp.pc.setFactorSolverType("mumps")
-        ksp.setFromOptions()
+        try:
+            ksp.setFromOptions()
+        except PETSc.Error as error:
+            cause = str(error).splitlines()[-1].partition("] ")[2]
+            raise InputError(f"PETSc refuses an option -{self.prefix}…: {cause}.") from error
+        # Only KSP.solve itself undoes this scaling; solves of blocks would be wrong.
+        self._blocks = ksp.getType() == "preonly" and not options.getBool(
+            "ksp_diagonal_scale", False
+        )
         if not self.symmetric and ksp.pc.getType() in ("cholesky", "icc"):
             raise InputError(
                 f"-{self.prefix}pc_type {ksp.pc.getType()} needs a symmetric matrix, and this "
@@ -75,7 +83,7 @@ class _Solver:
             factor = ksp.pc.getFactorMatrix()
             factor.setMumpsIcntl(14, 100)  # Room for the pivoting of saddle points.
             factor.setMumpsIcntl(27, _CHUNK)
-            self._prunes = self.comm.size == 1 and self.symmetric and ksp.getType() == "preonly"
+            self._prunes = self.comm.size == 1 and self.symmetric and self._blocks
             if self._role.dimension < 3:
                 factor.setMumpsIcntl(7, 2)  # Nested dissection takes longer than it saves in 2D.
 
@@ -91,7 +99,8 @@ class _Solver:
             self._create(csr)
         self.ksp.pc.setFailedReason(0)
         self.ksp.setUp()
-        self.ksp.pc.setUp()  # With new values, the KSP would put it off until the first solve.
+        if self._blocks:
+            self.ksp.pc.setUp()  # With new values, the KSP puts it off until it solves.
         if total(self.comm, abs(self.ksp.pc.getFailedReason())):
             raise SolveError("its Jacobian is singular, or too large to factorise")
 
@@ -99,7 +108,7 @@ class _Solver:
         """Solve for each member of a block."""
         result, ksp = np.empty(block.shape), self.ksp
         transposed = transposed and not self.symmetric
-        blocks = ksp.getType() == "preonly" and (compat.SOLVES_TRANSPOSED_BLOCKS or not transposed)
+        blocks = self._blocks and (compat.SOLVES_TRANSPOSED_BLOCKS or not transposed)
         chunk = _CHUNK if blocks else 1
         for start in range(0, len(block), chunk):
             parts = [np.ascontiguousarray(a[start : start + chunk]) for a in (block, result)]

@@ -11,7 +11,8 @@ from .local import LocalProblem, inner
 from .system import Constrained, Linear, Point
 
 _TOLERANCE = 1e-3  # the distance left to the minimiser, in posterior standard deviations
-_NEAR = 10.0  # the distance from which the members need not be aimed again
+_NEAR = 0.5  # the distance from which the members need not be aimed again
+_CLOSING = 10.0  # the same, while the distance shrinks fivefold with each step
 _COMPLETE = 256  # observations or unknowns up to which each gets a member of its own
 _PARTIAL = 128  # members beyond that
 _LONGEST = 1e9  # times 1/α₁: the step that equals a Gauss–Newton step
@@ -83,12 +84,13 @@ class AimedRun(Run):
         else:
             exact = self._aimed.complete and (self.stale or system.affine)
             local = LocalProblem(system, self._linear, self._aimed, exact)
+            near = np.clip(self.distance / 5, _NEAR, _CLOSING)
             self._move(local)
             self.evaluations += 2 * local.iterations
             # Back-substitutions are several times cheaper in a block than one by one.
             worth = self._count / (16 if self._aimed.complete else 3)
             costly = local.iterations > worth or self._count < 16
-            far = self._aimed.complete and self.distance > _NEAR
+            far = self._aimed.complete and bool(self.distance > near)
             self.stale = not system.affine and (costly or far or system.evaluations > 0)
         self.failed += system.failed
         self._report()

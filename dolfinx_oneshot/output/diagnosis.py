@@ -126,7 +126,7 @@ def _of_posterior(forward: Forward, estimate: Estimate, posterior: Posterior) ->
         how = f"bends by {posterior.bend:.2g} σ" if np.isfinite(posterior.bend) else "fails"
         notes.append(
             f"The model is not linear over the error bars: at draws from the posterior it {how}. "
-            "So they are approximate, and draws fit the data poorly; predict with forecast()."
+            "So they are approximate, and draws fit the data poorly."
         )
     if posterior.distance > max(1.0, estimate.check.misfit):  # A poor fit widens the true bars.
         cause = "The method stopped early" if estimate.exact else "The network is too small"

@@ -9,13 +9,15 @@ import numpy as np
 from ..arrays import Array
 from ..checks import listed
 from ..errors import InputError
-from ..parallel import together
+from ..parallel import notice, together
 from ..physics import agreement
 from ..physics.checks import check_experiments, first_solve, unused
 from ..physics.experiment import Experiment, with_data
 from ..physics.forward import Forward, Sensitivity
 from ..physics.holdings import borrowed
 from .posterior import Posterior
+
+_BENT = 0.25  # standard deviations; the bias can be twice the bend
 
 
 def forecast(solved: Forward, u: Array, posterior: Posterior, given: Any) -> tuple[Array, Array]:
@@ -31,7 +33,7 @@ def forecast(solved: Forward, u: Array, posterior: Posterior, given: Any) -> tup
                 raise InputError("A forecast's mesh must be on the communicator of the problem's.")
     agreement.check_statement(team, experiments, [], [])
     forward = Forward(experiments, solved.unknowns, solved.prior_weight, solved.context)
-    check_experiments(forward)
+    check_experiments(forward, solved.models)
     if len(names := unused(forward)) == len(forward.unknowns.each):
         raise InputError(
             f"The forecast holds none of the unknowns ({', '.join(names)}). Write its forms with "
@@ -45,4 +47,13 @@ def forecast(solved: Forward, u: Array, posterior: Posterior, given: Any) -> tup
         for rows in np.array_split(np.arange(forward.count), -(-forward.count // 32)):
             units = rows[team.share(len(rows)), None] == np.arange(forward.count)
             spreads.append(posterior.spread(team.gather(linear.pull(1.0 * units), len(rows))))
-    return team.exchange(solution.predictions)[0], np.concatenate(spreads)
+        std, recoil = np.concatenate(spreads), linear.push(posterior.recoil)
+        curvature = posterior.curvature(forward, solution) + recoil
+    # A value that the unknowns leave alone has a spread, and a curvature, of mere rounding.
+    bends = np.abs(curvature).mean(axis=0) / (std + 1e-9 * np.abs(solution.predictions).max())
+    if np.nanmax(bends, initial=0) > _BENT:
+        notice(
+            f"Value {np.nanargmax(bends)} of the forecast is not linear over the error bars, so "
+            "it may be biased, and its own bar too narrow."
+        )
+    return team.exchange(solution.predictions)[0], std

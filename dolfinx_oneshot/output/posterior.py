@@ -72,26 +72,37 @@ class Posterior:
         units[:, unknown.coordinates] = np.eye(len(units), unknown.gaussian.size)
         return self.spread(units)
 
-    @cached_property
-    def bend(self) -> float:
-        """How far the predictions curve away from a line between opposite draws, in σ."""
-        forward, solution = self._forward, self._solution
+    def curvature(self, forward: Forward, solution: Solution) -> Array:
+        """Return how far predictions curve away from the line between opposite draws.
+
+        The result has a row for each of two such pairs, and is infinite if a solve fails.
+        """
         if forward.affine:
-            return 0.0
-        check_update_unchanged(forward, solution)
-        draws = self._draws(0, np.arange(2), 1 / np.sqrt(1 + self.values))
+            return np.zeros((2, forward.count))
+        draws = forward.unknowns.expand(self._draws(0, np.arange(2), 1 / np.sqrt(1 + self.values)))
         try:
-            ends = [
-                [
-                    forward.solve(solution.u + side, solution.states).predictions
-                    for side in (du, -du)
-                ]
-                for du in forward.unknowns.expand(draws)
-            ]
-            bend = rms(forward.whiten(np.mean(ends, axis=1) - solution.predictions))
+            us = solution.u + np.vstack([draws, -draws])
+            ends = [forward.solve(u, solution.states).predictions for u in us]
         except SolveError:
-            bend = np.inf
-        return forward.team.agree(bend)[0]
+            return np.full((2, forward.count), np.inf)
+        return np.reshape(ends, (2, 2, -1)).mean(axis=0) - solution.predictions
+
+    @cached_property
+    def _own_curvature(self) -> Array:
+        check_update_unchanged(self._forward, self._solution)
+        return self._forward.whiten(self.curvature(self._forward, self._solution))
+
+    @property
+    def bend(self) -> float:
+        """The size of that curvature in the fitted observations, in σ."""
+        return self._forward.team.agree(rms(self._own_curvature))[0]
+
+    @cached_property
+    def recoil(self) -> Array:
+        """For each pair of draws, the change of ξ by which the data would undo that curvature."""
+        forward, curvature = self._forward, np.nan_to_num(self._own_curvature, posinf=0)
+        pulled = Sensitivity(forward, self._solution).pull(curvature)
+        return -self._shrink(pulled, 1 / (1 + self.values)) / forward.prior_weight
 
     def _shrink(self, block: Array, factors: Array) -> Array:
         """Scale a block that all groups hold along each informed direction."""

@@ -183,6 +183,7 @@ class Result:
         with self._forward.context.open(self._options):
             with self._revisited():
                 posterior = self._gaussian()
+                _ = posterior.recoil  # It needs the problem as it was solved.
             return forecast(self._forward, self._estimate.u, posterior, experiments)
 
     def _assess(self, uncertainty: bool) -> tuple[list[str], Posterior | None]:

@@ -1,6 +1,7 @@
 """Faults in a problem that would otherwise give a wrong answer in silence."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -11,8 +12,9 @@ from .. import compat
 from ..arrays import Array, rms
 from ..discrete.forms import values_of
 from ..errors import InputError, SolveError
-from ..parallel import Team, notice, total
-from .experiment import Experiment, TransientExperiment, refilled
+from ..parallel import notice, total
+from . import refills
+from .experiment import TransientExperiment
 from .forward import Forward, Solution
 from .holdings import borrowed
 from .model import Model
@@ -29,19 +31,15 @@ _ADVICE = {
 }
 
 
-def check_refilled(experiments: list[Experiment], unknowns: list[Any], team: Team) -> None:
-    """Warn of a loop that refills one Function for each load case, which keeps only the last."""
-    for names in filter(None, team.comm.allgather(refilled(experiments, unknowns))):
-        name = "A Function" if names[0] == "f" else names[0]
-        notice(
-            f"{name} had other values when an earlier experiment was made, but experiments hold "
-            "it by reference, so all now use its present ones. Give each its own."
-        )
-        return
+def check_experiments(forward: Forward, earlier: Sequence[Model] = ()) -> None:
+    """Refuse experiments that use an unknown, a state or `update` in a way that is not followed.
 
-
-def check_experiments(forward: Forward) -> None:
-    """Refuse experiments that use an unknown, a state or `update` in a way that is not followed."""
+    Args:
+        forward: The experiments.
+        earlier: Those of a solve, whose states are no more known than their unknowns.
+    """
+    targets = [unknown.target for unknown in forward.unknowns.each]
+    refills.check([model.experiment for model in forward.models], targets, forward.team.mesh)
     for unknown in forward.unknowns.each:
         for model in forward.models:
             for role in ("state", "dt", "time"):
@@ -55,13 +53,20 @@ def check_experiments(forward: Forward) -> None:
                     f"A prior names {unknown.name}, but initial= sets that Function. Put the prior "
                     "on what initial= holds, or leave initial= out."
                 )
-    states = [model.experiment.state for model in forward.models]
+    everyone = [*forward.models, *earlier]
+    states = [model.experiment.state for model in everyone]
+    found = [model.clock.previous for model in everyone if model.equations[0]]
     for model in forward.models:
         previous = model.clock.previous
         if any(other is not model.experiment.state and model.forms_with(other) for other in states):
             raise InputError(
                 "One experiment's form holds another's state, but experiments are solved apart. "
                 "Write coupled fields as one experiment, with basix.ufl.mixed_element."
+            )
+        if not model.equations[0] and any(previous is other for other in found):
+            raise InputError(
+                "One experiment reads its initial state from a `previous` that another sets with "
+                "initial=. Give each its own `previous`, or give both initial=."
             )
         if previous is not None and len(model.forms_with(previous)) > 1:
             raise InputError(
@@ -145,8 +150,6 @@ def first_solve(forward: Forward, u: Array, place: str) -> Solution:
                 _check_regular(model, state, level)
     except SolveError as error:
         advice = next((text for words, text in _ADVICE.items() if words in str(error)), "")
-        if "in the step" in str(error) and not all(m.equation.linear for m in forward.models):
-            advice = f"Does the solution blow up, or are the time steps too long? {advice}"
         raise InputError(f"The PDE cannot be solved at {place}: {error}. {advice}") from None
     return solution
 

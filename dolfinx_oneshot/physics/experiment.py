@@ -10,14 +10,13 @@ from dolfinx import fem
 from ufl.algorithms import extract_arguments, extract_coefficients
 
 from .. import compat
-from ..arrays import Array, Sketch, sketch
 from ..checks import floats, instance, listed
 from ..data.base import Data
-from ..discrete.forms import values_of
 from ..discrete.spaces import same_space
-from ..discrete.symbolic import contains, inputs
+from ..discrete.symbolic import contains
 from ..errors import InputError
 from ..parallel import notice
+from . import refills
 from .sources import PointSource
 
 
@@ -63,7 +62,7 @@ class Experiment:
                 )
         for measured in self.data:
             self._check_times(measured)
-        self._as_made = {key: sketch([values]) for key, (_, values) in held(self).items()}
+        refills.remember(self)
 
     def _check_times(self, data: Data) -> None:
         if data.times is not None and np.ptp(data.times) != 0:
@@ -84,6 +83,7 @@ class TransientExperiment(Experiment):
         initial: What sets the initial state instead, if that depends on unknowns: a UFL
             expression to interpolate, or the residual of a steady state. The latter is written
             with `state`, and solved with `bcs` and `sources` as they are at `times[0]`.
+            Its first guess is `previous`, or the state if that is zero.
         dt: The Constant that is set to the length of each step.
         times: The time levels, increasing, from that of the initial state.
         time: A Constant that is set to the new level before each step.
@@ -128,6 +128,7 @@ class TransientExperiment(Experiment):
             if not contains(F, item):
                 raise InputError(f"F does not contain {name}. Write the time step with it.")
         self.initial = None if initial is None else _checked_initial(initial, state, previous)
+        refills.remember(self)
 
     def _check_times(self, data: Data) -> None:
         if data.times is None:
@@ -151,37 +152,6 @@ class TransientExperiment(Experiment):
                 f"{data.where(None)}: all times fall in the first step of the run, from {first:g} "
                 f"to {last:g}. Are they in the same unit?"
             )
-
-
-def held(experiment: Experiment) -> dict[int, tuple[str, Array]]:
-    """Return a name and the values of all that the PDE reads, by their place in memory."""
-    named = [
-        (getattr(item, "name", "A Constant"), values_of(item)) for item in inputs(experiment.F)
-    ]
-    named += [("A boundary value", compat.boundary_values(bc)) for bc in experiment.bcs]
-    named += [("A source's strength", source.values()) for source in experiment.sources]
-    return {values.ctypes.data: (name, values) for name, values in named}
-
-
-def refilled(experiments: Sequence[Experiment], unknowns: Sequence[Any]) -> list[str]:
-    """Name what several experiments hold, and was given other values between their making."""
-    moving = [getattr(e, name, None) for e in experiments for name in ("state", "dt", "time")]
-    moving += [
-        e.previous
-        for e in experiments
-        if isinstance(e, TransientExperiment) and e.initial is not None
-    ]
-    skipped = {values_of(item).ctypes.data for item in (*moving, *unknowns) if item is not None}
-    first: dict[int, Sketch] = {}
-    return [
-        name
-        for experiment in experiments
-        if not getattr(experiment, "update", None)  # That refills them rightly.
-        for key, (name, _) in held(experiment).items()
-        if key not in skipped
-        and (made := experiment._as_made.get(key))
-        and first.setdefault(key, made) != made
-    ]
 
 
 def with_data(experiment: Experiment, data: Iterable[Data]) -> Experiment:

@@ -117,6 +117,12 @@ class Model:
             self.equation.load(p[k - 1], previous)
         self.equation.load(p[k])
 
+    def _first_guess(self) -> Array:
+        """Return the state's values, or those of `previous`, where a run leaves its first level."""
+        previous = self.clock.previous
+        found = previous is not None and total(self._comm, np.count_nonzero(previous.x.array))
+        return (previous if found else self.equation.state).x.array[: self.shape[1]].copy()
+
     def solve(self, u: Array, guess: Array | None = None) -> tuple[Array, Array]:
         """Return the state that solves the PDE, and its observations.
 
@@ -126,7 +132,7 @@ class Model:
                 values in the user's Function.
         """
         p, seen = np.zeros(self.shape), np.zeros(self.observations.count)
-        given = self.equation.state.x.array[: self.shape[1]].copy()
+        given = self._first_guess()
         self.unknowns.set(u)
         with self.clock.running():
             for k, equation in self._levels():
@@ -137,7 +143,8 @@ class Model:
                     try:
                         p[k] = newton.solve(equation, start, plain)
                     except SolveError as error:
-                        raise SolveError(f"{error}{self.clock.when(k)}") from None
+                        hint = " (is the step too long?)" * bool(k and not equation.linear)
+                        raise SolveError(f"{error}{self.clock.when(k)}{hint}") from None
                 self.observations.add(k, seen)
         return p, total(self._comm, seen)
 

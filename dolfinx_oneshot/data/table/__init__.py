@@ -5,7 +5,8 @@ A file becomes a `Grid` of text cells (`text`, `workbook`). `layout` finds the t
 `selection` picks rows of the result, and joins columns of values.
 """
 
+from .cells import is_number
 from .reader import Table, read_table
 from .selection import side_by_side, with_labels
 
-__all__ = ["Table", "read_table", "side_by_side", "with_labels"]
+__all__ = ["Table", "is_number", "read_table", "side_by_side", "with_labels"]

@@ -32,7 +32,7 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Return whether a cell is a number under either decimal mark."""
-    return _parse(cell, ".") is not None or _parse(cell, ",") is not None
+    return parse(cell, ".") is not None or parse(cell, ",") is not None
 
 
 def decimal_mark(grid: Grid, lines: Sequence[int], columns: list[list[str]], delimiter: str) -> str:
@@ -54,7 +54,7 @@ def decimal_mark(grid: Grid, lines: Sequence[int], columns: list[list[str]], del
 
     def proof(mark: str) -> tuple[int, str] | None:
         cells = cells_with(mark, telling=True)
-        return next((at for at in cells if _parse(at[1], _OTHER[mark]) is None), None)
+        return next((at for at in cells if parse(at[1], _OTHER[mark]) is None), None)
 
     point, comma = proof("."), proof(",")
     if point and comma:
@@ -116,13 +116,13 @@ def read_numbers(
                 pass
         if is_missing(cell):
             return math.nan
-        number = float(cell) if isinstance(cell, StoredNumber) else _parse(cell, mark)
+        number = float(cell) if isinstance(cell, StoredNumber) else parse(cell, mark)
         return math.inf if number is None else number
 
     numbers = np.fromiter(map(convert, column), np.float64, len(column))
     for index in np.flatnonzero(np.isinf(numbers))[:1]:
         cell = column[index]
-        if _parse(cell, mark) is None and is_number(cell):
+        if parse(cell, mark) is None and is_number(cell):
             advice = f"The decimal mark is taken to be {mark!r}: mend the cell, or pass decimal=."
         raise grid.error(
             lines[index], f"{quote(cell)} in column {name} is not a finite number. {advice}"
@@ -130,7 +130,7 @@ def read_numbers(
     return numbers
 
 
-def _parse(cell: str, mark: str) -> float | None:
+def parse(cell: str, mark: str) -> float | None:
     """Return the number in a cell under a decimal mark, if there is one."""
     match = _NUMBER[mark].fullmatch(cell.strip().translate(_TO_ASCII))
     if match is None:

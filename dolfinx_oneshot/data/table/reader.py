@@ -39,6 +39,7 @@ class Table:
         times: Shape (n,), if the file has them.
         lines: The line or row of each record, counted from 1, shape (n,).
         labels: Every extra column as text, under its header as written.
+        decimal: The decimal mark.
     """
 
     points: NDArray[np.float64]
@@ -47,6 +48,7 @@ class Table:
     times: NDArray[np.float64] | None
     lines: NDArray[np.int64]
     labels: dict[str, Sequence[str]]
+    decimal: str
 
 
 def read_table(
@@ -124,6 +126,7 @@ def read_table(
         times=numbers.get("t"),
         lines=kept_lines,
         labels=labels,
+        decimal=mark,
     )
 
 

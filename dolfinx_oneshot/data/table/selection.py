@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from .cells import parse
 from .columns import value_columns
 from .grid import quote
 from .reader import Table
@@ -20,14 +21,15 @@ def with_labels(table: Table, wanted: Mapping[str, Any], name: str) -> Table:
         if len(found := value_columns(headers, str(header))) != 1:
             raise InputError(f"{name}: where= names {header!r}, but the labels are {headers}.")
         column = table.labels[headers[found[0]]]
-        distinct = {cell: _matches(cell, label) for cell in dict.fromkeys(column)}
+        distinct = {cell: _matches(cell, label, table.decimal) for cell in dict.fromkeys(column)}
         keep &= [distinct[cell] for cell in column]
         if not keep.any():
             raise InputError(
                 f"{name}: no record has {dict(wanted)}. The column {header!r} holds "
                 f"{', '.join(map(quote, list(distinct)[:10]))}{', …' * (len(distinct) > 10)}."
             )
-    return Table(
+    return replace(
+        table,
         points=table.points[keep],
         values=table.values[keep],
         sigma=None if table.sigma is None else table.sigma[keep],
@@ -37,11 +39,12 @@ def with_labels(table: Table, wanted: Mapping[str, Any], name: str) -> Table:
     )
 
 
-def _matches(cell: str, label: Any) -> bool:
-    try:
-        return bool(label == (cell if isinstance(label, str) else float(cell.replace(",", "."))))
-    except ValueError:
-        return False
+def _matches(cell: str, label: Any, mark: str) -> bool:
+    if isinstance(label, str):
+        return label == cell
+    # Labels have no say in the decimal mark, so a file may show it in them alone.
+    numbers = (parse(cell, each) for each in (mark, ".", ","))
+    return bool(label == next((number for number in numbers if number is not None), np.nan))
 
 
 def side_by_side(tables: Sequence[Table]) -> Table:
