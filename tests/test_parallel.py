@@ -35,6 +35,10 @@ LAYOUTS = """
     for name, prior in priors.items():
         oneshot.InverseProblem(darcy.experiment, prior).draw(seed=2)
         found[name] = darcy.gathered(darcy.u)
+    zones = [darcy.u.copy(), darcy.u.copy()]
+    zones[0].x.array[:] = 1
+    zoned = oneshot.InverseProblem(darcy.experiment, oneshot.BasisPrior(darcy.u, zones, sigma=1))
+    found["zones"] = zoned.solve().coefficients()
     heat = Heat(12, 2, comm)
     result = heat.problem(initial=ufl.exp(heat.c) * heat.previous.copy()).solve()
     result.write("heat")

@@ -68,9 +68,12 @@ class Posterior:
 
     def coordinate_spreads(self, unknown: Unknown) -> Array:
         """Return the standard deviations of the entries of ξ under a `Finite` prior."""
-        units = np.zeros((unknown.gaussian.dimension, self._forward.unknowns.size))
-        units[:, unknown.coordinates] = np.eye(len(units), unknown.gaussian.size)
-        return self.spread(units)
+        entries, spreads = np.arange(unknown.gaussian.dimension), []
+        for chunk in self._forward.chunks(len(entries)):
+            units = np.zeros((len(entries[chunk]), self._forward.unknowns.size))
+            units[:, unknown.coordinates] = entries[chunk, None] == unknown.gaussian.keys
+            spreads.append(self.spread(units))
+        return np.concatenate(spreads)
 
     def curvature(self, forward: Forward, solution: Solution) -> Array:
         """Return how far predictions curve away from the line between opposite draws.

@@ -17,7 +17,7 @@ from .posterior import Posterior
 #: Under "constants" and "coefficients", each unknown's `estimate` and `std`, by its name.
 type Scalars = dict[str, dict[str, dict[str, Any]]]
 
-_MOST_LINES = 14
+_MOST_LINES = 12
 
 
 def basis_coefficients(
@@ -55,6 +55,8 @@ def scalar_lines(found: Scalars) -> list[str]:
     for kind, entries in found.items():
         for name, entry in entries.items():
             values, stds = np.ravel(entry["estimate"]), np.ravel(entry.get("std", []))
+            if kind == "coefficients" and len(values) > _MOST_LINES:
+                continue  # So many zones are a map.
             for i, value in enumerate(values):
                 index = f": c[{i}]" if kind == "coefficients" else f"[{i}]" * (len(values) > 1)
                 text = plus_minus(value, stds[i]) if len(stds) else f"{value:.5g}"
