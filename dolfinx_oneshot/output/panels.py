@@ -157,5 +157,7 @@ def draw_history(axes: Any, history: list[dict[str, float]], column: str, title:
         xscale="log" if staged else "linear",
         yscale="log" if logarithmic else "linear",
     )
+    if not staged:
+        axes.locator_params(axis="x", integer=True)
     axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.set_title(title, fontsize=10)
