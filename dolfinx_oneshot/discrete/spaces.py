@@ -173,8 +173,8 @@ class Space:
         for part, entries in zip(self.parts, slices(part.values for part in self.parts)):
             rule: dict[str, Any] = {}
             if part.pointwise and not part.space.ufl_element().is_quadrature:
-                weights = np.ones(len(part.points))
-                rule = {"quadrature_points": part.points, "quadrature_weights": weights}
+                points = part.points.tolist()  # Older UFL warns of arrays in a form's metadata.
+                rule = {"quadrature_points": points, "quadrature_weights": [1.0] * len(points)}
                 rule |= {"quadrature_rule": "custom"}
             form += sum(products[entries]) * ufl.dx(self.mesh, metadata=rule)
         return form
