@@ -19,6 +19,11 @@ def slices(sizes: Iterable[int], start: int = 0) -> list[slice]:
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=start))]
 
 
+def batches(count: int) -> list[Array]:
+    """Return the numbers of `count` members, in batches small enough for every group to hold."""
+    return np.array_split(np.arange(count), -(-count // 32))
+
+
 def rms(values: Array) -> float:
     """Return the root mean square."""
     return float(np.sqrt(np.mean(values**2)))

@@ -27,7 +27,7 @@ from .output import identity
 from .output.diagnosis import diagnose
 from .output.progress import Progress
 from .output.result import Result
-from .parallel import Team, notice, raised_on, roll_call, together
+from .parallel import Team, notice, raised_on, roll_call, same_ranks, together
 from .physics import agreement
 from .physics.checks import check_experiments, first_solve, unused
 from .physics.experiment import Experiment, with_data
@@ -247,6 +247,6 @@ def _mesh_comm(experiments: list[Experiment], priors: list[Prior]) -> MPI.Intrac
         u for u in unknowns if isinstance(u, fem.Function)
     ]
     comms = [function.function_space.mesh.comm for function in functions]
-    if any(comm.Compare(comms[0]) not in (MPI.IDENT, MPI.CONGRUENT) for comm in comms):
+    if not all(same_ranks(comm, comms[0]) for comm in comms):
         raise InputError("All meshes of a problem must be built on the same communicator.")
     return comms[0]

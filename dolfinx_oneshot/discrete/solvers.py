@@ -139,9 +139,9 @@ class _Solver:
     def _solve_sparse(self, block: Array, result: Array) -> bool:
         """Solve if the members are sparse, as point sensors are: MUMPS then skips half its work."""
         few = 0.02 * block.shape[1]
-        if np.count_nonzero(block[0]) > few or np.count_nonzero(mask := block != 0) > few * len(
-            block
-        ):
+        if np.count_nonzero(block[0]) > few:  # This spares most dense blocks a whole pass.
+            return False
+        if np.count_nonzero(mask := block != 0) > few * len(block):
             return False
         rows, columns = np.divmod(np.flatnonzero(mask), block.shape[1])
         starts = np.searchsorted(rows, np.arange(len(block) + 1))

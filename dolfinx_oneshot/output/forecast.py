@@ -2,14 +2,12 @@
 
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, batches
 from ..checks import listed
 from ..errors import InputError
-from ..parallel import notice, together
+from ..parallel import notice, same_ranks, together
 from ..physics import agreement
 from ..physics.checks import check_experiments, first_solve, unused
 from ..physics.experiment import Experiment, with_data
@@ -29,7 +27,7 @@ def forecast(solved: Forward, u: Array, posterior: Posterior, given: Any) -> tup
             for experiment in listed("experiments", given, Experiment, "an Experiment")
         ]
         for experiment in experiments:
-            if team.mesh.Compare(experiment.state.function_space.mesh.comm) == MPI.UNEQUAL:
+            if not same_ranks(team.mesh, experiment.state.function_space.mesh.comm):
                 raise InputError("A forecast's mesh must be on the communicator of the problem's.")
     agreement.check_statement(team, experiments, [], [])
     forward = Forward(experiments, solved.unknowns, solved.prior_weight, solved.context)
@@ -44,7 +42,7 @@ def forecast(solved: Forward, u: Array, posterior: Posterior, given: Any) -> tup
         solution = first_solve(forward, u, "the estimate")
         forward.prepare_derivatives()
         linear, spreads = Sensitivity(forward, solution), []
-        for rows in np.array_split(np.arange(forward.count), -(-forward.count // 32)):
+        for rows in batches(forward.count):
             units = rows[team.share(len(rows)), None] == np.arange(forward.count)
             spreads.append(posterior.spread(team.gather(linear.pull(1.0 * units), len(rows))))
         std, recoil = np.concatenate(spreads), linear.push(posterior.recoil)

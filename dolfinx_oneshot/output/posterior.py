@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, rms
+from ..arrays import Array, batches, rms
 from ..errors import SolveError
 from ..methods.kalman import Aimed
 from ..parallel import total
@@ -14,6 +14,7 @@ from ..priors.finite import Finite
 from ..priors.joint import Unknown
 from ..states.constrained import Differentiated
 
+SAMPLES = 400  # draws for a variance that is sampled
 _EXACT_MEMBERS = 1000  # observations or unknowns up to which each gets a member
 _MOST_MEMBERS = 2048
 _EXACT_VALUES = 12_000  # values of a field up to which its variance is not sampled
@@ -53,6 +54,8 @@ class Posterior:
                 break
             count = min(2 * count, enough)
         self.values = values / alpha
+        self._narrowing = 1 / np.sqrt(1 + self.values)
+        self._stds: dict[tuple[str, int], Array] = {}
         self._basis = team.mix(vectors.T, aimed.members)
         if len(values):
             self._basis = team.orthonormal(self._basis, len(values), unknowns.metric)
@@ -62,7 +65,7 @@ class Posterior:
     def spread(self, gradients: Array) -> Array:
         """Return the standard deviations of linear functions of ξ, given their gradients."""
         forward = self._forward
-        whitened = self._shrink(gradients, 1 / np.sqrt(1 + self.values))
+        whitened = self._shrink(gradients, self._narrowing)
         squares = np.einsum("ij,ij->i", whitened, forward.unknowns.metric(whitened))
         return np.sqrt(total(forward.team.mesh, squares) / forward.prior_weight)
 
@@ -82,7 +85,7 @@ class Posterior:
         """
         if forward.affine:
             return np.zeros((2, forward.count))
-        draws = forward.unknowns.expand(self._draws(0, np.arange(2), 1 / np.sqrt(1 + self.values)))
+        draws = forward.unknowns.expand(self._draws(0, np.arange(2), self._narrowing))
         try:
             us = solution.u + np.vstack([draws, -draws])
             ends = [forward.solve(u, solution.states).predictions for u in us]
@@ -122,16 +125,16 @@ class Posterior:
 
     def sample(self, unknown: Unknown, count: int, seed: int) -> Array:
         """Return draws of an unknown's values, less the estimate."""
-        chunks = np.array_split(np.arange(count), -(-count // 32))
-        factors = 1 / np.sqrt(1 + self.values)
-        return np.vstack(
-            [
-                unknown.gaussian.expand(self._draws(seed, c, factors)[:, unknown.coordinates])
-                for c in chunks
-            ]
-        )
+        draws = (self._draws(seed, members, self._narrowing) for members in batches(count))
+        return np.vstack([unknown.gaussian.expand(xi[:, unknown.coordinates]) for xi in draws])
 
-    def variance(self, unknown: Unknown, samples: int) -> Array:
+    def std(self, unknown: Unknown, samples: int = SAMPLES) -> Array:
+        """Return the standard deviation of an unknown's values."""
+        if (unknown.name, samples) not in self._stds:
+            self._stds[unknown.name, samples] = np.sqrt(self._variance(unknown, samples))
+        return self._stds[unknown.name, samples]
+
+    def _variance(self, unknown: Unknown, samples: int) -> Array:
         """Return an unknown's variance: along the informed directions, plus that across them."""
         team, gaussian, alpha = self._forward.team, unknown.gaussian, self._forward.prior_weight
         prior, kept, values = (
@@ -149,7 +152,7 @@ class Posterior:
         if isinstance(gaussian, Finite) or unknown.layout.offsets[-1] <= _EXACT_VALUES:
             return (kept + np.maximum(gaussian.variance(team) - prior, 0)) / alpha
         across = np.zeros(unknown.layout.owned)
-        for members in np.array_split(np.arange(samples), -(-samples // 32)):
+        for members in batches(samples):
             draws = self._draws(0, members, 0 * self.values)[team.share(len(members))]
             across += (gaussian.expand(draws[:, unknown.coordinates]) ** 2).sum(axis=0)
         return kept / alpha + team.sum(across) / samples

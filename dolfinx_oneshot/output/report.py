@@ -11,7 +11,8 @@ from ..discrete.spaces import Space
 from ..physics.forward import Forward
 from ..states.base import Estimate
 from .fields import Field, fields_of, support
-from .scalars import Scalars
+from .posterior import Posterior
+from .scalars import Scalars, scalars
 
 
 @dataclass(frozen=True)
@@ -38,23 +39,23 @@ class Report:
         cls,
         forward: Forward,
         estimate: Estimate,
-        stds: list[Array] | None,
-        scalars: Scalars,
+        posterior: Posterior | None,
         history: list[dict[str, float]],
         lines: list[str],
     ) -> "Report":
         """Gather a report. A field is blank wherever no experiment feels it."""
         unknowns: list[tuple[Field, Field | None]] = []
         states = []
-        for index, unknown in enumerate(forward.unknowns.each):
+        for unknown in forward.unknowns.each:
             if isinstance(unknown.target, fem.Constant):
                 continue
             space, felt = Space(unknown.target.function_space), support(forward, unknown)
             blank = 0.0 if felt is None else np.where(felt, 0.0, np.nan)
             fields = fields_of(unknown.name, space, (estimate.u[unknown.values] + blank)[None])
-            spreads = (
-                fields_of(f"{unknown.name}_std", space, (stds[index] + blank)[None]) if stds else []
-            )
+            spreads = []
+            if posterior:
+                std = posterior.std(unknown) + blank
+                spreads = fields_of(f"{unknown.name}_std", space, std[None])
             unknowns += zip_longest(fields, spreads)
         taken = [unknown.name for unknown in forward.unknowns.each]
         for index, (model, levels) in enumerate(zip(forward.models, estimate.states)):
@@ -65,4 +66,5 @@ class Report:
         predictions = (
             estimate.solution.predictions if estimate.solution else np.full(forward.count, np.nan)
         )
-        return cls(forward, unknowns, scalars, states, predictions, history, lines)
+        numbers = scalars(forward, estimate, posterior)
+        return cls(forward, unknowns, numbers, states, predictions, history, lines)

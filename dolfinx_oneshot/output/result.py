@@ -26,11 +26,9 @@ from .fields import as_function
 from .files import write_folder
 from .forecast import forecast
 from .identity import versions
-from .posterior import Posterior
+from .posterior import SAMPLES, Posterior
 from .report import Report
 from .scalars import basis_coefficients, scalar_lines, scalars
-
-_SAMPLES = 400
 
 
 class Result:
@@ -67,7 +65,6 @@ class Result:
         self._forward, self._estimate, self._record = forward, estimate, record
         self._options, self._holdings = dict(petsc_options or {}), Holdings(forward)
         self._posterior: Posterior | None = None
-        self._stds: dict[tuple[str, int], Array] = {}
         self._drawn: set[tuple[str, int]] = set()
 
     def __repr__(self) -> str:
@@ -106,13 +103,8 @@ class Result:
         names = ", ".join(candidate.name for candidate in each)
         raise InputError(f"Pass the Function or Constant of one of this problem's priors: {names}.")
 
-    def _std(self, unknown: Unknown, samples: int = _SAMPLES) -> Array:
-        if (unknown.name, samples) not in self._stds:
-            self._stds[unknown.name, samples] = np.sqrt(self._gaussian().variance(unknown, samples))
-        return self._stds[unknown.name, samples]
-
     def std(
-        self, unknown: fem.Function | fem.Constant | None = None, *, samples: int = _SAMPLES
+        self, unknown: fem.Function | fem.Constant | None = None, *, samples: int = SAMPLES
     ) -> Any:
         """Return the standard deviation of the Gaussian posterior at the estimate.
 
@@ -126,10 +118,8 @@ class Result:
             A new Function, or an array for a Constant.
         """
         with self._revisited():
-            found = self._find(unknown)
-            return as_function(
-                found, self._std(found, whole("samples", samples)), f"{found.name}_std"
-            )
+            found, samples = self._find(unknown), whole("samples", samples)
+            return as_function(found, self._gaussian().std(found, samples), f"{found.name}_std")
 
     def sample(self, unknown: Any = None, count: int | None = None, *, seed: int = 0) -> Any:
         """Return draws from the Gaussian posterior at the estimate.
@@ -212,11 +202,7 @@ class Result:
 
     def _report(self, uncertainty: bool) -> Report:
         lines, posterior = self._assess(uncertainty)
-        forward, estimate = self._forward, self._estimate
-        stds = [self._std(unknown) for unknown in forward.unknowns.each] if posterior else None
-        return Report.of(
-            forward, estimate, stds, scalars(forward, estimate, posterior), self.history, lines
-        )
+        return Report.of(self._forward, self._estimate, posterior, self.history, lines)
 
     def _draw(self, report: Report, pyplot: bool) -> Any:
         team, figure = self._forward.team, None

@@ -43,7 +43,7 @@ def scalars(forward: Forward, estimate: Estimate, posterior: Posterior | None) -
         elif isinstance(unknown.target, fem.Constant):
             named = {"estimate": estimate.u[unknown.values]}
             if posterior:
-                named["std"] = np.sqrt(posterior.variance(unknown, 0))
+                named["std"] = posterior.std(unknown)
             entry = {key: as_function(unknown, v, key).tolist() for key, v in named.items()}
             found["constants"][unknown.name] = entry
     return found

@@ -1,7 +1,7 @@
 """Ranks, groups of ranks, and errors that all of them raise together."""
 
 from .failures import end_job_on_uncaught_errors, notice, raised_on, roll_call, together
-from .team import Team, split_ranks, total
+from .team import Team, same_ranks, split_ranks, total
 
 __all__ = [
     "Team",
@@ -9,6 +9,7 @@ __all__ = [
     "notice",
     "raised_on",
     "roll_call",
+    "same_ranks",
     "split_ranks",
     "together",
     "total",

@@ -54,6 +54,11 @@ def split_ranks(ranks_per_mesh: int) -> MPI.Intracomm:
     return _split(world, size, world.rank // size, world.rank)
 
 
+def same_ranks(one: MPI.Intracomm, other: MPI.Intracomm) -> bool:
+    """Return whether two communicators have the same ranks in the same order."""
+    return one.Compare(other) in (MPI.IDENT, MPI.CONGRUENT)
+
+
 def total(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> Any:
     """Reduce a number or an array over the ranks of a mesh."""
     if comm.size == 1:

@@ -76,7 +76,8 @@ def check_experiments(forward: Forward, earlier: Sequence[Model] = ()) -> None:
         for index, condition in enumerate(model.experiment.bcs):
             if not total(forward.team.mesh, len(compat.constrained_dofs(condition))):
                 notice(f"bcs[{index}] holds no DOF. Does its marker or tag miss the boundary?")
-        with borrowed(forward):
+    with borrowed(forward):
+        for model in forward.models:
             _check_update(model)
 
 
