@@ -1,6 +1,7 @@
 """How often forecasts cover the truth on nonlinear problems, and how often they give a notice."""
 
 import warnings
+from collections import defaultdict
 
 from mpi4py import MPI
 
@@ -29,14 +30,17 @@ asked = {
 for model, F in models.items():
     measured = oneshot.Experiment(F, p, bcs=bcs, data=oneshot.PointData(sensors, None, sigma=0.02))
     design = oneshot.InverseProblem(measured, prior)
-    for name, data in asked.items():
-        experiment, covered, noticed = oneshot.Experiment(F, p, bcs=bcs, data=data), [], []
-        for seed in range(100):
-            design.draw(seed)
-            truth = oneshot.InverseProblem(experiment, prior).predict()
-            result = design.simulate(seed).solve(progress=False)
+    experiments = {name: oneshot.Experiment(F, p, bcs=bcs, data=d) for name, d in asked.items()}
+    covered, noticed = defaultdict(list), defaultdict(list)
+    for seed in range(100):
+        design.draw(seed)
+        truths = [oneshot.InverseProblem(each, prior).predict() for each in experiments.values()]
+        result = design.simulate(seed).solve(progress=False)
+        for (name, experiment), truth in zip(experiments.items(), truths):
             with warnings.catch_warnings(record=True, action="always") as notices:
                 values, std = result.forecast(experiment)
-            covered.append(np.abs(values - truth) < 1.96 * std)
-            noticed.append(any("not linear" in str(each.message) for each in notices))
-        print(f"{model}, {name}: covers {np.mean(covered):.0%}, notice in {np.mean(noticed):.0%}")
+            covered[name].append(np.abs(values - truth) < 1.96 * std)
+            noticed[name].append(any("not linear" in str(each.message) for each in notices))
+    for name in asked:
+        coverage, share = np.mean(covered[name]), np.mean(noticed[name])
+        print(f"{model}, {name}: covers {coverage:.0%}, notice in {share:.0%}")
